@@ -1,0 +1,1 @@
+"""The optimisation: `Problem` in, `Schedule` out, as arrays. Internal; use `cosim`."""

@@ -1,0 +1,1 @@
+"""The grid: circuits, customer points, power flow and sensitivities. Internal; use `cosim`."""

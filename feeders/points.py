@@ -1,0 +1,190 @@
+"""Where voltage is measured and where chargers connect: pairs of terminals, with their bases."""
+
+import difflib
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+from scipy import sparse
+
+from feeders.errors import FeederError
+from feeders.model import GROUND, Feeder, Leg, Load, Nodes, bus_of
+
+
+@dataclass(frozen=True)
+class Points:
+    """K pairs of terminals."""
+
+    names: tuple[str, ...]  # OpenDSS notation: "34.1", "7331.1.4", "701.1.2"
+    plus: np.ndarray  # (K,) node
+    minus: np.ndarray  # (K,) node
+    base_v: np.ndarray  # (K,) for that connection
+    phase: tuple[str, ...]  # "a", "b", "c", or two of them; a secondary takes its primary's
+
+    def across(self, node_v: np.ndarray) -> np.ndarray:
+        """Complex volts across each pair, from node voltages (n + 1, ...)."""
+        return node_v[self.plus] - node_v[self.minus]
+
+    def per_unit(self, node_v: np.ndarray) -> np.ndarray:
+        """Voltage magnitude of each pair, in p.u."""
+        return (abs(self.across(node_v)).T / self.base_v).T
+
+    def incidence(self, node_count: int) -> sparse.csr_array:
+        """(K, n): +1 at each pair's first terminal and −1 at its second."""
+        pairs, shape = np.arange(len(self.names)), (len(self.names), node_count + 1)
+        nodes = np.concatenate([self.plus, self.minus]) % (node_count + 1)
+        signs = np.repeat([1.0, -1.0], len(pairs))
+        return sparse.csr_array((signs, (np.tile(pairs, 2), nodes)), shape=shape)[:, :node_count]
+
+
+@dataclass(frozen=True)
+class Sites:
+    """The S distinct connections that EVs use, and their L legs."""
+
+    names: tuple[str, ...]
+    legs: Points
+    share: sparse.csr_array  # (L, S): the part of a site's power that each leg draws
+
+
+def is_energised(nodes: Nodes, leg: Leg) -> bool:
+    """Whether there is a supply across the leg."""
+    ends = list(leg)
+    return leg[0] != leg[1] and nodes.live[ends].any() and (nodes.live | nodes.neutral)[ends].all()
+
+
+def leg_name(nodes: Nodes, leg: Leg) -> str:
+    """The leg in OpenDSS notation."""
+    name = nodes.names[leg[0]]
+    return name if leg[1] == GROUND else f"{name}.{nodes.names[leg[1]].rsplit('.', 1)[1]}"
+
+
+def _opposed(nodes: Nodes, leg: Leg) -> bool:
+    """Whether the leg spans the two halves of a centre-tapped winding."""
+    a, b = nodes.no_load_v[list(leg)]
+    return bool(nodes.live[list(leg)].all()) and abs(np.angle(a / b, deg=True)) > 150
+
+
+def _base_v(nodes: Nodes, leg: Leg) -> float:
+    if not nodes.live[list(leg)].all():
+        return float(nodes.base_v[leg[0]])
+    if nodes.ungrounded[leg[0]]:
+        # OpenDSS chose the base from the voltage to earth, which an isolated winding splits in two.
+        across_pu = abs(nodes.no_load_v[leg[0]] - nodes.no_load_v[leg[1]]) / nodes.base_v[leg[0]]
+        pair_only = len(nodes.of_bus[bus_of(nodes.names[leg[0]])]) == 2
+        return float(nodes.base_v[leg[0]]) * (2 if pair_only and across_pu > 1.9 else math.sqrt(3))
+    return float(nodes.base_v[leg[0]]) * (2 if _opposed(nodes, leg) else math.sqrt(3))
+
+
+def _phase(nodes: Nodes, leg: Leg) -> str:
+    ends = [node for node in leg if nodes.live[node]]
+    bus = [node for node in nodes.of_bus[bus_of(nodes.names[ends[0]])] if nodes.live[node]]
+    if len(bus) == 2 and _opposed(nodes, (bus[0], bus[1])):
+        # Node numbers on a secondary say nothing of its phase; the angle of its first half does.
+        turn = np.angle(nodes.no_load_v[bus[0]] / nodes.no_load_v[np.argmax(nodes.live)], deg=True)
+        return "abc"[round((-turn - 15) / 120) % 3]
+    return "".join(sorted("abc"[(int(nodes.names[node].rsplit(".", 1)[1]) - 1) % 3] for node in ends))
+
+
+def points_across(nodes: Nodes, legs: Iterable[Leg]) -> Points:
+    """One point for each distinct leg, whichever way round it is given."""
+    distinct: dict[frozenset[int], Leg] = {}
+    for leg in legs:
+        distinct.setdefault(frozenset(leg), leg)
+    kept = list(distinct.values())
+    return Points(
+        names=tuple(leg_name(nodes, leg) for leg in kept),
+        plus=np.array([leg[0] for leg in kept], int),
+        minus=np.array([leg[1] for leg in kept], int),
+        base_v=np.array([_base_v(nodes, leg) for leg in kept]),
+        phase=tuple(_phase(nodes, leg) for leg in kept),
+    )
+
+
+def _supply_legs(nodes: Nodes, bus: str) -> list[Leg]:
+    """A bus's natural legs: between phases if it has no neutral, otherwise phase to neutral."""
+    phases = [node for node in nodes.of_bus[bus] if nodes.live[node]]
+    if phases and nodes.ungrounded[phases[0]]:
+        return list(combinations(phases, 2))
+    neutral = next((node for node in nodes.of_bus[bus] if nodes.neutral[node]), GROUND)
+    return [(phase, neutral) for phase in phases]
+
+
+def watched_points(feeder: Feeder, sites: Sites | None = None, everywhere: bool = False) -> Points:
+    """Each energised phase of each load and EV, and with `everywhere` those of every bus too."""
+    nodes = feeder.nodes
+    legs = [leg for load in feeder.loads for leg in load.legs if is_energised(nodes, leg)]
+    if sites:
+        legs += zip(sites.legs.plus.tolist(), sites.legs.minus.tolist(), strict=True)
+    if everywhere:
+        legs += [leg for bus in nodes.of_bus for leg in _supply_legs(nodes, bus)]
+    return points_across(nodes, legs)
+
+
+def sockets(feeder: Feeder, load: Load) -> list[str]:
+    """Where a single-phase charger at this customer could connect."""
+    legs = [leg for leg in load.legs if is_energised(feeder.nodes, leg)]
+    if legs:
+        halves = [leg[0] for leg in _supply_legs(feeder.nodes, bus_of(feeder.nodes.names[legs[0][0]]))]
+        if len(halves) == 2 and _opposed(feeder.nodes, (halves[0], halves[1])):
+            legs = [(halves[0], halves[1])]
+    return [leg_name(feeder.nodes, leg) for leg in legs if _refusal(feeder.nodes, leg) is None]
+
+
+def _refusal(nodes: Nodes, leg: Leg) -> str | None:
+    if not is_energised(nodes, leg):
+        return "has no supply across it (it is dead, or both ends are the same conductor)"
+    if nodes.ungrounded[leg[0]] and leg[1] == GROUND:
+        return "connects to earth on a system without a neutral; connect it across two phases, as in bus.1.2"
+    return None
+
+
+def parse_node(nodes: Nodes, text: str) -> list[Leg]:
+    """The legs of a charger at `text`, which is in OpenDSS notation."""
+    bus, *numbers = text.strip().lower().split(".")
+    if bus not in nodes.of_bus:
+        near = difflib.get_close_matches(bus, list(nodes.of_bus), n=1)
+        hint = f"did you mean {near[0]!r}?" if near else "`cosim inspect --json` lists the customer points"
+        raise FeederError(f"node {text!r} is unknown: the feeder has no bus {bus!r}; {hint}")
+    numbers = numbers or ["1", "2", "3"]
+    if len(numbers) > 4 or any(x != "0" and f"{bus}.{x}" not in nodes.index for x in numbers):
+        there = ", ".join(nodes.names[node] for node in nodes.of_bus[bus])
+        raise FeederError(f"node {text!r} is unknown: bus {bus!r} has {there}")
+    ends = [GROUND if number == "0" else nodes.index[f"{bus}.{number}"] for number in numbers]
+    if len(ends) == 1:
+        ends.append(GROUND)
+    if len(ends) == 3 and nodes.live[ends].all() and len(set(ends)) == 3:
+        legs = [leg for leg in _supply_legs(nodes, bus) if leg[0] in ends]
+    else:
+        legs = [(ends[-1], end) if end == GROUND else (end, ends[-1]) for end in ends[:-1]]
+    if len(ends) == 3 and nodes.live[ends[-1]] and not nodes.live[ends].all():
+        legs = [(end, GROUND) for end in ends]  # so that the dead phase is refused below
+    for leg in legs:
+        if refusal := _refusal(nodes, leg):
+            raise FeederError(f"node {text!r} {refusal}")
+    return legs
+
+
+def place(feeder: Feeder, ev_ids: Sequence[str], ev_nodes: Sequence[str]) -> tuple[Sites, np.ndarray]:
+    """The sites that a fleet uses, and the site of each EV. Reports all bad nodes at once."""
+    legs_of: dict[str, list[Leg]] = {}
+    faults: dict[str, str] = {}
+    for ev_id, text in zip(ev_ids, ev_nodes, strict=True):
+        if text not in legs_of and text not in faults and len(faults) < 10:
+            try:
+                legs_of[text] = parse_node(feeder.nodes, text)
+            except FeederError as error:
+                faults[text] = f"EV {ev_id}: {error}"
+    if faults:
+        raise FeederError("\n".join(faults.values()))
+    legs = points_across(feeder.nodes, (leg for site in legs_of.values() for leg in site))
+    row = {
+        frozenset(leg): i for i, leg in enumerate(zip(legs.plus.tolist(), legs.minus.tolist(), strict=True))
+    }
+    share = sparse.lil_array((len(row), len(legs_of)))
+    for column, site in enumerate(legs_of.values()):
+        for leg in site:
+            share[row[frozenset(leg)], column] += 1 / len(site)
+    column_of = {text: column for column, text in enumerate(legs_of)}
+    return Sites(tuple(legs_of), legs, share.tocsr()), np.array([column_of[text] for text in ev_nodes], int)

@@ -1,0 +1,222 @@
+"""Stage a user's script as one flat list of commands that only builds the circuit.
+
+OpenDSS still parses every command. This module only follows includes, finds files whatever their
+letter case, and leaves out what would report, write, or run a simulation of the script's own.
+"""
+
+import codecs
+import re
+from collections import Counter
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from feeders.engine import vocabulary
+from feeders.errors import FeederError
+
+DATA_FOLDER = "replay-data"
+MAX_FILE_BYTES = 500_000_000
+
+# fmt: off
+_REPORTS = frozenset({
+    "show", "export", "save", "plot", "dump", "help", "summary", "visualize", "fileedit", "formedit",
+    "panel", "about", "closedi", "di_plot", "comparecases", "yearlycurves", "top", "get", "?", "quit",
+    "doscmd", "alignfile", "vdiff", "distribute", "addbusmarker", "clearbusmarkers", "totals",
+    "exportoverloads", "exportvviolations", "comhelp", "cvrtloadshapes", "voltages", "currents", "powers",
+    "seqvoltages", "seqcurrents", "seqpowers", "losses", "phaselosses", "cktlosses", "puvoltages",
+})
+_RUN_OPTIONS = frozenset({
+    "mode", "number", "stepsize", "h", "hour", "sec", "time", "totaltime", "casename", "editor",
+    "demandinterval", "diverbose", "overloadreport", "voltexceptionreport", "showexport", "showreports",
+    "tracecontrol", "log", "querylog", "recorder", "datapath",
+})
+# fmt: on
+_COORDINATES = frozenset({"buscoords", "latlongcoords"})
+_VALUE = r""""[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,=]+"""
+_ARGUMENT = re.compile(rf"(?:([^\s,=\"'(\[{{]+)\s*=\s*)?({_VALUE})")
+_CODE = re.compile(r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^!/]+?|/(?!/))*""")
+_DATA_FILE = re.compile(
+    r"""\b(file|csvfile|pqcsvfile|sngfile|dblfile)\s*=\s*("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^\s,)\]}"']+)""",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class Command:
+    """One line for OpenDSS, and where it came from."""
+
+    text: str
+    origin: str
+    optional: bool = False  # if OpenDSS rejects it, the circuit is still whole
+
+
+@dataclass
+class Script:
+    """A staged script. Its commands name `data_files` by relative path."""
+
+    commands: list[Command] = field(default_factory=list)
+    data_files: dict[str, bytes] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    inputs: list[Path] = field(default_factory=list)  # every file that was read
+
+
+def stage(master: Path) -> Script:
+    """Read `master` and all that it includes, changing nothing on disk."""
+    stager = _Stager(master.parent)
+    stager.include(master)
+    if stager.skipped:
+        listed = ", ".join(f"{verb} ({count})" for verb, count in stager.skipped.items())
+        stager.script.notes.append(f"Left out what only reports or sets up a simulation run: {listed}.")
+    return stager.script
+
+
+def decode(content: bytes) -> str:
+    """Text from a file saved as UTF-8, UTF-16 or Windows-1252."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return content.decode("utf-16", errors="replace")
+    if b"\0" in content[:2]:
+        return content.decode("utf-16-be" if content[0] == 0 else "utf-16-le", errors="replace")
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        return content.decode("cp1252", errors="replace")
+
+
+def find_file(folder: Path, name: str) -> Path | None:
+    """Resolve `name` as Windows would: either slash, any letter case."""
+    path = folder
+    for part in Path(name.replace("\\", "/")).parts:
+        if (path / part).exists():
+            path = path / part
+            continue
+        entries = sorted(path.iterdir()) if path.is_dir() else []
+        matches = [entry for entry in entries if entry.name.lower() == part.lower()]
+        if not matches:
+            return None
+        path = matches[0]
+    return path.resolve()
+
+
+def _unquote(value: str) -> str:
+    return value[1:-1].strip() if value[0] in "\"'([{" else value
+
+
+def _expand(word: str, names: tuple[str, ...]) -> str:
+    word = word.lower()
+    return word if word in names else next((name for name in names if name.startswith(word)), word)
+
+
+class _Stager:
+    def __init__(self, folder: Path) -> None:
+        self.script = Script()
+        self.skipped: Counter[str] = Counter()
+        self.folder = folder
+        self.open_files: list[Path] = []
+        self.variables: dict[str, str] = {}
+        self.staged: dict[Path, str] = {}
+
+    def include(self, path: Path) -> None:
+        if path in self.open_files:
+            raise FeederError(f"{path} includes itself. Remove the circular Redirect or Compile.")
+        self.open_files.append(path)
+        self.folder = path.parent
+        in_comment = False
+        for number, raw in enumerate(re.split(r"\r\n|\r|\n", decode(self._read(path))), start=1):
+            line = raw.strip(" \t\x1a\xa0\ufeff")
+            in_comment = in_comment or line.startswith("/*")
+            if in_comment:
+                in_comment = "*/" not in line
+                continue
+            if ("!" in line or "//" in line) and (code := _CODE.match(line)):
+                line = code.group().rstrip()
+            if line:
+                self._take(line, f"{path}, line {number}")
+        self.open_files.pop()
+
+    def _read(self, path: Path) -> bytes:
+        try:
+            if path.stat().st_size > MAX_FILE_BYTES:
+                raise FeederError(f"{path} is over the limit of {MAX_FILE_BYTES // 10**6} MB for one file.")
+            content = path.read_bytes()
+        except OSError as error:
+            raise FeederError(f"Cannot read {path}: {error.strerror}.") from error
+        self.script.inputs.append(path)
+        return content
+
+    def _take(self, line: str, origin: str) -> None:
+        first = _ARGUMENT.match(line)
+        verb = _expand(first.group(2), vocabulary()[0]) if first and not first.group(1) else ""
+        rest = line[first.end() :] if first else ""
+        if verb in _REPORTS:
+            self.skipped[verb] += 1
+        elif verb in ("redirect", "compile"):
+            before = self.folder
+            self.include(self._require(self._file_argument(rest, origin), origin))
+            if verb == "redirect":  # Compile leaves OpenDSS in the included file's folder
+                self.folder = before
+        elif verb == "cd":
+            self.folder = find_file(self.folder, self._file_argument(rest, origin)) or self.folder
+        elif verb in _COORDINATES:
+            self._take_coordinates(verb, self._file_argument(rest, origin), origin)
+        elif verb in ("set", "solve"):
+            self._take_options(rest, origin)
+            if verb == "solve":
+                self.script.commands.append(Command("Solve", origin, optional=True))
+        else:
+            if verb == "var":
+                self.variables |= {key.lower(): _unquote(value) for key, value in _ARGUMENT.findall(rest)}
+            elif "file" in line.lower():
+                line = _DATA_FILE.sub(lambda match: self._restage(match, origin), line)
+            self.script.commands.append(Command(line, origin, optional=verb == "interpolate"))
+
+    def _take_options(self, rest: str, origin: str) -> None:
+        kept = []
+        for argument in _ARGUMENT.finditer(rest):
+            option = _expand(argument.group(1), vocabulary()[1]) if argument.group(1) else ""
+            if option == "datapath":
+                self.folder = find_file(self.folder, _unquote(argument.group(2))) or self.folder
+            if option in _RUN_OPTIONS:
+                self.skipped[f"set {option}"] += 1
+            elif option or kept:
+                kept.append(_DATA_FILE.sub(lambda match: self._restage(match, origin), argument.group()))
+        if kept:
+            self.script.commands.append(Command("Set " + " ".join(kept), origin))
+
+    def _take_coordinates(self, verb: str, name: str, origin: str) -> None:
+        path = self._find(name)
+        if path is None:
+            self.script.notes.append(f"The coordinates file {name} is missing; the map is computed instead.")
+        else:
+            self.script.commands.append(Command(f"{verb} {self._stage_data(path)}", origin, optional=True))
+
+    def _file_argument(self, rest: str, origin: str) -> str:
+        argument = _ARGUMENT.search(rest)
+        if argument is None:
+            raise FeederError(f"{origin}: the command needs a file name.")
+        return _unquote(argument.group(2))
+
+    def _find(self, name: str) -> Path | None:
+        name = re.sub(r"@\w+", lambda match: self.variables.get(match.group().lower(), match.group()), name)
+        for folder in (self.folder, self.open_files[-1].parent):
+            for candidate in (name, name + ".dss"):
+                if (path := find_file(folder, candidate)) and path.is_file():
+                    return path
+        return None
+
+    def _require(self, name: str, origin: str) -> Path:
+        path = self._find(name)
+        if path is None:
+            raise FeederError(f"{origin}: the file {name} is not in {self.folder}. Add it or mend the name.")
+        return path
+
+    def _restage(self, match: re.Match[str], origin: str) -> str:
+        key = match.group(1).lower()
+        path = self._require(_unquote(match.group(2)), origin)
+        return f"{key}={self._stage_data(path, binary=key in ('sngfile', 'dblfile'))}"
+
+    def _stage_data(self, path: Path, binary: bool = False) -> str:
+        if path not in self.staged:
+            content = self._read(path)
+            name = f"{DATA_FOLDER}/{len(self.staged)}-{re.sub(r'[^A-Za-z0-9_.-]', '_', path.name)}"
+            self.script.data_files[name] = content if binary else decode(content).encode()
+            self.staged[path] = name
+        return self.staged[path]

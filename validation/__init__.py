@@ -1,0 +1,1 @@
+"""The judgement: replay, verdict, report and regression comparison. Internal; use `cosim`."""
