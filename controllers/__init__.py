@@ -1,1 +1,1 @@
-"""The optimisation: `Problem` in, `Schedule` out, as arrays. Internal; use `cosim`."""
+"""The optimisation: a `Problem` in, a `Schedule` out. Internal; the public API is `cosim`."""

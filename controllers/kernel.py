@@ -1,0 +1,298 @@
+"""One EV's problem, solved exactly through the value π of stored energy.
+
+Given π the steps fall apart, and each is a piecewise quadratic in (p, q) over the inverter's disc
+(`_solve_step`). π is constant between the steps at which the battery is full or empty; it is found by
+a root search on each such segment (`_fill`), and the segments by splitting at the worst breach of a
+charge bound (`_split`). All of it lives in one file because numba's cache only notices changes to
+the file of the function that it caches.
+"""
+
+import math
+
+import numpy as np
+from numba import prange
+
+from controllers.jit import compiled
+
+# Columns of the table of EVs.
+INITIAL, TARGET, LOW, HIGH, P_MIN, P_MAX, KVA, ETA_IN, ETA_OUT, REACTIVE = range(10)
+# Columns of an EV's table of steps. P, Q, VALUE and TOUCH are also its warm start.
+P, Q, VALUE, TOUCH, BUY, SELL, TILT_Q, CURVE_Q, ENERGY, STALE = range(10)
+STEP_COLUMNS = 10
+# Columns of an EV's table of the rows that can be active for it.
+_G, _H, _A, _W = range(4)
+
+_ENERGY_KWH = 1e-9  # the root search aims for this
+_ACCEPTED_KWH = 1e-5  # and fails beyond this
+_PASSES = 6  # of mending the last solve's segments, before starting afresh
+
+
+@compiled(inline="always")
+def _quadratic(
+    a: float, b: float, c: float, lp: float, lq: float, low: float, high: float, kva: float
+) -> tuple[float, float, float]:
+    """Minimise ½(a·p² + 2b·pq + c·q²) + lp·p + lq·q in the disc, with low ≤ p ≤ high.
+
+    Returns p, q and −dp/dlp.
+    """
+    det = max(a * c - b * b, 1e-15 * a * c)
+    p = (b * lq - c * lp) / det
+    slope = c / det
+    if not low < p < high:
+        p, slope = min(max(p, low), high), 0.0
+    q = -(lq + b * p) / c
+    if p * p + q * q <= kva * kva:
+        return p, q, slope
+    shift = 0.0  # the disc's multiplier, by Newton's method on 1/‖(p, q)‖
+    for _ in range(60):
+        a1, c1 = a + shift, c + shift
+        det = max(a1 * c1 - b * b, 1e-15 * a1 * c1)
+        p, q = (b * lq - c1 * lp) / det, (b * lp - a1 * lq) / det
+        norm = math.sqrt(p * p + q * q)
+        if norm <= kva * (1 + 1e-13):
+            break
+        shift += (norm / kva - 1) * norm * norm * det / (c1 * p * p - 2 * b * p * q + a1 * q * q)
+    if norm > kva:
+        p, q = p * kva / norm, q * kva / norm
+    if low < p < high:
+        return p, q, q * q / (a1 * q * q - 2 * b * p * q + c1 * p * p)
+    p = min(max(p, low), high)
+    room = math.sqrt(max(kva * kva - p * p, 0.0))
+    return p, min(max(-(lq + b * p) / c, -room), room), 0.0
+
+
+@compiled(inline="always")
+def _line_search(
+    rows: np.ndarray, first: int, end: int, cap: float, at: tuple, move: tuple, slope: float, curve: float
+) -> float:
+    """The best share of `move` from `at`. `slope` and `curve` are those of the cost without its rows."""
+    below, above, share = 0.0, 1.0, 1.0
+    for _ in range(60):
+        derivative, second = slope + curve * share, curve
+        for j in range(first, end):
+            rate = rows[j, _G] * move[0] + rows[j, _H] * move[1]
+            price = rows[j, _W] * (rows[j, _G] * at[0] + rows[j, _H] * at[1] + rows[j, _A] + share * rate)
+            if price >= cap:
+                derivative += cap * rate
+            elif price > 0:
+                derivative += price * rate
+                second += rows[j, _W] * rate * rate
+        if derivative > 0:
+            above = share
+        else:
+            below = share
+        following = share - derivative / second
+        if abs(following - share) <= 1e-13 * share or above - below <= 1e-15:
+            break
+        share = following if below < following < above else (below + above) / 2
+    return share
+
+
+@compiled(inline="always")
+def _solve_step(
+    steps: np.ndarray, t: int, rows: np.ndarray, first: int, end: int, cost: tuple, box: tuple
+) -> float:
+    """Newton's method on the set of active rows. Moves the step's (p, q); returns −dp/dprice, or NaN."""
+    price, curve_p, cap = cost
+    low, high, kva = box
+    tilt_q, curve_q = steps[t, TILT_Q], steps[t, CURVE_Q]
+    p, q = min(max(steps[t, P], low), high), steps[t, Q]
+    for _ in range(100):
+        a, b, c, lp, lq = curve_p, 0.0, curve_q, price, tilt_q
+        for j in range(first, end):
+            g, h, w = rows[j, _G], rows[j, _H], rows[j, _W]
+            row_price = w * (g * p + h * q + rows[j, _A])
+            if row_price >= cap:
+                lp, lq = lp + cap * g, lq + cap * h
+            elif row_price > 0:
+                a, b, c = a + w * g * g, b + w * g * h, c + w * h * h
+                lp, lq = lp + w * rows[j, _A] * g, lq + w * rows[j, _A] * h
+        new_p, new_q, slope = _quadratic(a, b, c, lp, lq, low, high, kva)
+        same = True
+        for j in range(first, end):
+            before = rows[j, _W] * (rows[j, _G] * p + rows[j, _H] * q + rows[j, _A])
+            after = rows[j, _W] * (rows[j, _G] * new_p + rows[j, _H] * new_q + rows[j, _A])
+            same &= ((before > 0) == (after > 0)) & ((before >= cap) == (after >= cap))
+        dp, dq = new_p - p, new_q - q
+        if same or abs(dp) + abs(dq) <= 1e-11 * kva:
+            steps[t, P], steps[t, Q] = new_p, new_q
+            return slope
+        along = (price + curve_p * p) * dp + (tilt_q + curve_q * q) * dq
+        share = _line_search(
+            rows, first, end, cap, (p, q), (dp, dq), along, curve_p * dp**2 + curve_q * dq**2
+        )
+        # Going a hair past the best point settles on which side of a row's kink it lies.
+        share = min(share * (1 + 1e-9) + 1e-13, 1.0)
+        p, q = p + share * dp, q + share * dq
+    return math.nan
+
+
+@compiled(inline="always")
+def _respond(
+    ev: np.ndarray,
+    steps: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    span: tuple,
+    value: float,
+    common: tuple,
+) -> tuple[float, float]:
+    """Solve the steps of `span` at one value of energy. Returns the energy stored and its derivative."""
+    hours, curve_p, cap = common
+    gain_in, gain_out = hours * ev[ETA_IN], hours / ev[ETA_OUT]
+    # Where stored energy is a burden, losses would pay, and the cost would not be convex in p.
+    # Valuing both directions alike there keeps one net power in each step.
+    worth_in, worth_out = value * gain_in, value * (gain_out if value > 0 else gain_in)
+    energy = derivative = 0.0
+    for t in range(span[0], span[1]):
+        buy, sell = steps[t, BUY] - worth_in, steps[t, SELL] - worth_out
+        kinked, charging = buy != sell and ev[P_MIN] < 0, steps[t, P] >= 0
+        for _ in range(2):
+            low = 0.0 if kinked and charging else ev[P_MIN]
+            high = 0.0 if kinked and not charging else ev[P_MAX]
+            cost = (buy if charging else sell, curve_p, cap)
+            slope = _solve_step(steps, t, rows, starts[t], starts[t + 1], cost, (low, high, ev[KVA]))
+            if not kinked or steps[t, P] != 0 or math.isnan(slope):
+                break
+            charging = not charging
+        gain = gain_in if steps[t, P] > 0 else gain_out
+        steps[t, VALUE], steps[t, ENERGY] = value, gain * steps[t, P]
+        energy += steps[t, ENERGY]
+        derivative += slope * gain * (gain if value > 0 else gain_in)
+    return energy, derivative
+
+
+@compiled()
+def _fill(
+    ev: np.ndarray,
+    steps: np.ndarray,
+    rows: np.ndarray,
+    starts: np.ndarray,
+    span: tuple,
+    wanted: tuple,
+    common: tuple,
+) -> bool:
+    """Find the value at which the span stores between wanted[0] and wanted[1]: 0 unless one of them binds."""
+    least, most = wanted
+    value = steps[(span[0] + span[1]) // 2, VALUE]
+    below, above, short, surplus = -math.inf, math.inf, 0.0, 0.0
+    stride, last_miss = 0.0, math.inf
+    for attempt in range(400):
+        energy, derivative = _respond(ev, steps, rows, starts, span, value, common)
+        if math.isnan(derivative):
+            return False
+        miss = energy - (least if value > 0 else most if value < 0 else min(max(energy, least), most))
+        if abs(miss) <= _ENERGY_KWH:
+            return True
+        if miss < 0:
+            below, short = value, miss
+        else:
+            above, surplus = value, miss
+        following = value - miss / derivative
+        if math.isinf(above - below):
+            stride = 4 * stride or (abs(steps[span[0], BUY]) / 8 + common[1] * ev[KVA]) / common[0]
+            following = min(max(following, value - stride), value + stride)
+        elif above - below <= 4e-16 * abs(value):
+            break
+        elif not below < following < above or abs(miss) > 0.9 * last_miss:
+            share = short / (short - surplus) if attempt % 2 else 0.5
+            following = below + (above - below) * min(max(share, 0.1), 0.9)
+        last_miss = abs(miss)
+        value = 0.0 if least < most and following * value < 0 else following
+    return abs(miss) <= _ACCEPTED_KWH
+
+
+@compiled()
+def _split(
+    ev: np.ndarray, steps: np.ndarray, rows: np.ndarray, starts: np.ndarray, stay: tuple, common: tuple
+) -> bool:
+    """Solve each stale segment. Where it breaks a charge bound most, the optimum touches that bound."""
+    first, soc = stay[0], ev[INITIAL]
+    while first < stay[1]:
+        end = first + 1
+        while end < stay[1] and steps[end - 1, TOUCH] == 0:
+            end += 1
+        least = most = ev[HIGH] if steps[end - 1, TOUCH] > 0 else ev[LOW]
+        if end == stay[1]:
+            least, most = max(ev[TARGET], ev[LOW]), ev[HIGH]
+        if steps[first, STALE]:
+            if not _fill(ev, steps, rows, starts, (first, end), (least - soc, most - soc), common):
+                return False
+            level, worst, where, side = soc, 10 * _ENERGY_KWH, -1, 0.0
+            for t in range(first, end - 1):
+                level += steps[t, ENERGY]
+                breach = max(level - ev[HIGH], ev[LOW] - level)
+                if breach > worst:
+                    worst, where, side = breach, t, 1.0 if level > ev[HIGH] else -1.0
+            if where >= 0:
+                steps[where, TOUCH] = side
+                continue
+            steps[first:end, STALE] = 0
+        first, soc = end, least
+    return True
+
+
+@compiled()
+def _solve_ev(
+    ev: np.ndarray, steps: np.ndarray, rows: np.ndarray, starts: np.ndarray, stay: tuple, common: tuple
+) -> bool:
+    """Start from the last solve's segments, and merge those whose values are in the wrong order."""
+    steps[:, STALE] = 1
+    for _ in range(_PASSES):
+        if not _split(ev, steps, rows, starts, stay, common):
+            break
+        settled, first = True, stay[0]
+        for t in range(stay[0], stay[1] - 1):
+            # Energy is worth more after the battery is full, and less after it is empty.
+            rise = steps[t + 1, VALUE] - steps[t, VALUE]
+            if steps[t, TOUCH] * rise < -1e-6 * common[1] * ev[KVA]:
+                steps[t, TOUCH], steps[first, STALE], settled = 0, 1, False
+            elif steps[t, TOUCH]:
+                first = t + 1
+        if settled:
+            return True
+        for t in range(stay[0], stay[1] - 1):
+            if steps[t, TOUCH] == 0:
+                steps[t + 1, STALE] = steps[t, STALE]
+    steps[:, TOUCH], steps[:, VALUE], steps[:, STALE] = 0, 0, 1
+    return _split(ev, steps, rows, starts, stay, common)
+
+
+@compiled(parallel=True)
+def solve_fleet(
+    evs: np.ndarray,  # (N, 10)
+    stays: np.ndarray,  # (N, 2) first and end step
+    steps: np.ndarray,  # (N, T, STEP_COLUMNS)
+    weights: tuple,  # step hours, κ, reactive weight, cap on λ
+    site: np.ndarray,  # (N,)
+    by_p: np.ndarray,  # (S, M)
+    by_q: np.ndarray,  # (S, M)
+    row_starts: np.ndarray,  # (T + 1,) the rows are sorted by step
+    row_weight: np.ndarray,  # (M,)
+    ev_weight: np.ndarray,  # (N,)
+    offset: np.ndarray,  # (N, M): a on entry, λ on return
+) -> np.ndarray:
+    """Each EV minimises its cost + ½·Σ weight·max(0, Γp + Ξq + a)², made linear where λ reaches the cap."""
+    hours, kappa, reactive_weight, cap = weights
+    solved = np.empty(len(evs), np.bool_)
+    for n in prange(len(evs)):
+        ev, own, g, h, a = evs[n], steps[n], by_p[site[n]], by_q[site[n]], offset[n]
+        rows, starts, count = np.empty((len(a), 4)), np.empty(len(row_starts), np.int64), 0
+        for t in range(stays[n, 0], stays[n, 1]):
+            starts[t], stiffness = count, 0.0
+            for j in range(row_starts[t], row_starts[t + 1]):
+                by_kvar = h[j] * ev[REACTIVE]
+                if a[j] + (abs(g[j]) + abs(by_kvar)) * ev[KVA] > 0:
+                    rows[count, _G], rows[count, _H], rows[count, _A] = g[j], by_kvar, a[j]
+                    rows[count, _W] = row_weight[j] * ev_weight[n]
+                    stiffness += rows[count, _W] * by_kvar**2
+                    count += 1
+            # Free reactive power has no unique optimum. A trace of cost picks the least that serves.
+            own[t, CURVE_Q] = max(2 * reactive_weight, 1e-8 * stiffness or 1e-8 * kappa)
+        starts[stays[n, 1]] = count
+        solved[n] = _solve_ev(ev, own, rows, starts, (stays[n, 0], stays[n, 1]), (hours, 2 * kappa, cap))
+        for t in range(len(own)):
+            for j in range(row_starts[t], row_starts[t + 1]):
+                load = g[j] * own[t, P] + h[j] * own[t, Q]
+                a[j] = min(max(row_weight[j] * ev_weight[n] * (load + a[j]), 0.0), cap)
+    return solved

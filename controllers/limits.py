@@ -1,0 +1,113 @@
+"""The network's limits as functions of the power at the sites, and the linear rows that stand for them.
+
+Every excess and every row is in p.u. of voltage, so that one tolerance and one penalty serve all.
+"""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+PU_PER_LOADING = 0.05
+"""An overload of 0.2% of a rating counts as much as 1e-4 p.u. of voltage."""
+
+FACETS = 72
+"""A rating is a circle of complex currents. Its rows are the sides of a polygon around it."""
+
+
+class Limits(Protocol):
+    """K quantities, each held within a convex set in each step. The set's sides are numbered."""
+
+    def excess(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(K, T) twice: how far each quantity lies beyond its nearest side, and which side that is."""
+
+    def rows(
+        self, index: np.ndarray, step: np.ndarray, side: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """by_p (m, S), by_q (m, S) and bound (m,) of the rows by_p·P + by_q·Q ≤ bound."""
+
+
+@dataclass(frozen=True)
+class Tangents:
+    """Sensitivities that replace LinDistFlow's at m (point, step) pairs."""
+
+    point: np.ndarray  # (m,)
+    step: np.ndarray  # (m,)
+    r: np.ndarray  # (m, S)
+    x: np.ndarray  # (m, S)
+
+
+@dataclass(frozen=True)
+class VoltageLimits:
+    """lower_sq ≤ baseline_sq − r·P − x·Q ≤ upper_sq, in p.u.² at K points."""
+
+    baseline_sq: np.ndarray  # (K, T)
+    r: np.ndarray  # (K, S) per kW
+    x: np.ndarray  # (K, S) per kvar
+    lower_sq: np.ndarray  # (K, T), with the corrections of earlier rounds
+    upper_sq: np.ndarray  # (K, T)
+    tangents: Tangents | None = None
+
+    def squared(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
+        """(K, T): the model's squared voltage for (S, T) power."""
+        drop = self.r @ p_kw + self.x @ q_kvar
+        if own := self.tangents:
+            drop[own.point, own.step] = along_rows(own.r, own.x, own.step, p_kw, q_kvar)
+        return self.baseline_sq - drop
+
+    def excess(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Side 0 is the lower limit and side 1 the upper. Near 1 p.u., Δv is half of Δv²."""
+        squared = self.squared(p_kw, q_kvar)
+        under, over = self.lower_sq - squared, squared - self.upper_sq
+        return np.maximum(under, over) / 2, over > under
+
+    def rows(
+        self, index: np.ndarray, step: np.ndarray, side: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """r·P + x·Q ≤ baseline − lower, or −r·P − x·Q ≤ upper − baseline."""
+        r, x = self.r[index], self.x[index]
+        if own := self.tangents:
+            slot = np.full(self.baseline_sq.shape, -1)
+            slot[own.point, own.step] = np.arange(len(own.point))
+            found = slot[index, step]
+            r[found >= 0], x[found >= 0] = own.r[found[found >= 0]], own.x[found[found >= 0]]
+        half = np.where(side, -0.5, 0.5)
+        limit = np.where(side, self.upper_sq[index, step], self.lower_sq[index, step])
+        return half[:, None] * r, half[:, None] * x, half * (self.baseline_sq[index, step] - limit)
+
+
+@dataclass(frozen=True)
+class ThermalLimits:
+    """|baseline + per_kw·(P − jQ)| ≤ upper, for the currents of C conductors as shares of their ratings."""
+
+    baseline: np.ndarray  # (C, T) complex
+    per_kw: np.ndarray  # (C, S) complex
+    upper: np.ndarray  # (C, T)
+
+    def current(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
+        """(C, T): the model's complex current for (S, T) power."""
+        return self.baseline + self.per_kw @ (p_kw - 1j * q_kvar)
+
+    def excess(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Side i faces the direction 2πi/FACETS, so both directions of flow are covered."""
+        current = self.current(p_kw, q_kvar)
+        side = np.rint(np.angle(current) * FACETS / (2 * np.pi)).astype(int) % FACETS
+        return PU_PER_LOADING * ((current * _TURNS[side]).real - self.upper), side
+
+    def rows(
+        self, index: np.ndarray, step: np.ndarray, side: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The current's component along the side's direction is at most `upper`."""
+        turned = PU_PER_LOADING * _TURNS[side, None] * self.per_kw[index]
+        room = self.upper[index, step] - (self.baseline[index, step] * _TURNS[side]).real
+        return turned.real, turned.imag, PU_PER_LOADING * room
+
+
+_TURNS = np.exp(-2j * np.pi * np.arange(FACETS) / FACETS)
+
+
+def along_rows(
+    by_p: np.ndarray, by_q: np.ndarray, step: np.ndarray, p_kw: np.ndarray, q_kvar: np.ndarray
+) -> np.ndarray:
+    """(m,): each row's by_p·P + by_q·Q at its own step."""
+    return np.einsum("ms,ms->m", by_p, p_kw.T[step]) + np.einsum("ms,ms->m", by_q, q_kvar.T[step])
