@@ -14,6 +14,7 @@ from controllers.simple import price_only
 
 _NEAR_PU = 2e-3  # rows this close to their bound are taken along, to save a solve
 _ROWS_PER_STEP = 12
+_SHARING_PU = 0.002
 _MAX_SOLVES = 40
 _SOLVER_OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"max_threads": 1},
@@ -32,12 +33,15 @@ class Central:
     def __call__(self, problem: Problem) -> Schedule:
         keys = (self._rows or no_rows(problem)).key
         survey = Survey(problem, self._last or price_only(problem))
-        for _ in range(_MAX_SOLVES):
+        for solves in range(_MAX_SOLVES):
             rows = rows_for(
                 problem, np.append(keys, survey.worst_keys(-_NEAR_PU, _ROWS_PER_STEP, alike=0.995))
             )
             schedule = solve_with_rows(problem, rows, self._solver)
-            keys, survey = rows.key, Survey(problem, schedule)
+            keys, before, survey = rows.key, survey, Survey(problem, schedule)
+            giving_way = rows.excess(survey.p_kw, survey.q_kvar).max(initial=0) > 4 * self._accuracy_pu
+            if giving_way and solves and survey.squared_violation > 0.97 * before.squared_violation:
+                break  # limits are out of reach, and more rows only trade one violation for another
             if np.isin(survey.worst_keys(self._accuracy_pu, _ROWS_PER_STEP), keys).all():
                 break
         self._rows, self._last = rows, schedule
@@ -141,7 +145,9 @@ class _Model:
         slack = cp.Variable(len(rows), nonneg=True)
         self.constraints += [site_p == gather @ self.p, site_q == gather @ self.q]
         self.constraints.append(by_p @ site_p + by_q @ site_q <= scale * rows.bound + slack)
-        return (penalty(problem) / scale) @ slack
+        # The square shares out what cannot be mended, so that no one step or point takes it all.
+        broken_pu = cp.multiply(1 / scale, slack)
+        return penalty(problem) * (cp.sum(broken_pu) + cp.sum_squares(broken_pu) / _SHARING_PU)
 
     def burns_energy(self) -> bool:
         return bool((self._stored(self.p.value) - self.stored_kwh.value)[self.lossy].max(initial=0) > 1e-4)

@@ -27,6 +27,11 @@ class Graph:
             return np.full(self.count, self.count - 1)
         return np.diff(self.adjacency.indptr)
 
+    @property
+    def is_complete(self) -> bool:
+        """Whether everyone hears everyone."""
+        return bool((self.degree == self.count - 1).all())
+
     def neighbour_sum(self, values: np.ndarray) -> np.ndarray:
         """For each agent, the sum of its neighbours' rows of `values`."""
         return values.sum(axis=0) - values if self.adjacency is None else self.adjacency @ values

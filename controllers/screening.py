@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from controllers.limits import along_rows
 from controllers.problem import Problem, Schedule
@@ -13,7 +14,7 @@ _SHAPE = (1 << 20, 2, 1 << 30, 1 << 8)
 _CANDIDATES = 64  # the worst limits of a step, among which its new rows are chosen
 _ALIKE = 0.97  # rows at a greater cosine move together, so the worse stands for both
 _OUT_OF_REACH_PU = 2e-5  # a row that the whole fleet cannot move this far is no use to watch
-_PENALTY_TIMES_COST = 1000
+_PENALTY_TIMES_COST = 300
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,16 @@ class Rows:
     def excess(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(M,): how far (S, T) power breaks each row."""
         return along_rows(self.by_p, self.by_q, self.step, p_kw, q_kvar) - self.bound
+
+    def load(self, site: np.ndarray, schedule: Schedule) -> np.ndarray:
+        """(N, M): Γp + Ξq, each EV's own part of each row."""
+        by_p, by_q = self.by_site
+        return by_p[site] * schedule.p_kw[:, self.step] + by_q[site] * schedule.q_kvar[:, self.step]
+
+    def charges(self, prices: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """(S, T) twice: what a kW and a kvar cost at each site when the rows have these (M,) prices."""
+        by_step = sparse.csr_array((prices, (self.step, np.arange(len(self)))), shape=(steps, len(self)))
+        return (by_step @ self.by_p).T, (by_step @ self.by_q).T
 
 
 def rows_for(problem: Problem, keys: np.ndarray) -> Rows:
@@ -63,7 +74,7 @@ def every_voltage_key(problem: Problem) -> np.ndarray:
 
 
 def penalty(problem: Problem) -> float:
-    """The cost of one p.u. of violation in one row, and so the cap on λ.
+    """The cost of one p.u. of violation in one row.
 
     It is far above what a limit that can be kept is worth, so only the others give way.
     """
@@ -80,6 +91,7 @@ class Survey:
         self.p_kw, self.q_kvar = problem.at_sites(schedule.p_kw), problem.at_sites(schedule.q_kvar)
         self._found = [limits.excess(self.p_kw, self.q_kvar) for limits in problem.limits]
         self.violation_pu = max(float(excess.max(initial=0)) for excess, _ in self._found)
+        self.squared_violation = sum(float(np.square(x[x > 0]).sum()) for x, _ in self._found)
 
     def worst_keys(self, above_pu: float, per_step: int, alike: float = _ALIKE) -> np.ndarray:
         """For each step and kind of limit, the worst rows beyond `above_pu` that are unlike each other."""
@@ -115,3 +127,14 @@ def _unlike(vectors: np.ndarray, eligible: np.ndarray, count: int, alike: float)
         eligible = eligible & (unit @ unit[kept[-1]] < alike)
         eligible[kept[-1]] = False
     return kept
+
+
+def carried_over(
+    values: np.ndarray, old_keys: np.ndarray, new_keys: np.ndarray, fill: np.ndarray | float = 0.0
+) -> np.ndarray:
+    """`values`, whose last axis follows `old_keys`, laid out by `new_keys` with `fill` for the new rows."""
+    moved = np.empty((*values.shape[:-1], len(new_keys)))
+    moved[...] = fill
+    _, old, new = np.intersect1d(old_keys, new_keys, assume_unique=True, return_indices=True)
+    moved[..., new] = values[..., old]
+    return moved

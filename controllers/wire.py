@@ -39,7 +39,7 @@ def encode(change: np.ndarray, clear: np.ndarray, sender: int, sequence: int, me
 
 
 @compiled()
-def decode(message: np.ndarray, unit: np.ndarray, known: np.ndarray) -> None:
+def decode(message: np.ndarray, unit: np.ndarray, known: np.ndarray, floor: float) -> None:
     """Apply a message to the sender's `known` values, whose entry j is counted in `unit[j]`."""
     length, code = int(message[4]) + 256 * int(message[5]), int(message[6]) + 256 * int(message[7])
     scale, j = 2.0 ** ((code - _SCALE_ZERO) / _SCALES_PER_OCTAVE), 0
@@ -49,13 +49,18 @@ def decode(message: np.ndarray, unit: np.ndarray, known: np.ndarray) -> None:
         if level == _CLEAR:
             known[j] = 0.0
         elif level:
-            known[j] = max(known[j] + (level - 16 * (level > _CLEAR)) * scale * unit[j], 0.0)
+            known[j] = max(known[j] + (level - 16 * (level > _CLEAR)) * scale * unit[j], floor)
         j += 1
 
 
 @compiled()
 def send_compact(
-    value: np.ndarray, known: np.ndarray, unit: np.ndarray, speaking: np.ndarray, sequence: np.ndarray
+    value: np.ndarray,
+    known: np.ndarray,
+    unit: np.ndarray,
+    speaking: np.ndarray,
+    sequence: np.ndarray,
+    floor: float,
 ) -> np.ndarray:
     """Each speaker encodes its (N, M) `value`, and `known` takes what decodes. Returns (N,) lengths."""
     lengths = np.zeros(len(value), np.int64)
@@ -63,11 +68,16 @@ def send_compact(
     for n in np.flatnonzero(speaking):
         clear = (value[n] == 0) & (known[n] != 0)
         lengths[n] = encode((value[n] - known[n]) / unit, clear, n, sequence[n], message)
-        decode(message[: lengths[n]], unit, known[n])
+        decode(message[: lengths[n]], unit, known[n], floor)
     return lengths
+
+
+def dense_bytes(entries: int) -> int:
+    """The length of a message that holds every entry as a double."""
+    return HEADER_BYTES + 8 * entries
 
 
 def send_exact(value: np.ndarray, known: np.ndarray, speaking: np.ndarray) -> np.ndarray:
     """The paper's message: the whole vector as doubles."""
     known[speaking] = value[speaking]
-    return speaking * (HEADER_BYTES + 8 * value.shape[1])
+    return speaking * dense_bytes(value.shape[1])
