@@ -36,6 +36,10 @@ class Graph:
         """For each agent, the sum of its neighbours' rows of `values`."""
         return values.sum(axis=0) - values if self.adjacency is None else self.adjacency @ values
 
+    def linked(self, one: int, other: int) -> bool:
+        """Whether two agents are neighbours."""
+        return one != other if self.adjacency is None else bool(self.adjacency[one, other])
+
     def links(self) -> np.ndarray:
         """(E, 2) receiver and sender, with every link in both directions."""
         if self.adjacency is not None:

@@ -104,7 +104,11 @@ class Supervisor:
         stuck = self._least_excess > self._accuracy_pu
         suspects = (stuck * self._excess, stuck * prices, prices) if stuck.any() else ()
         if not self._out_of_reach and any(map(self._unreachable, suspects)):
-            self._out_of_reach, self._progress_at, self._give_up_at = True, iteration, iteration + 5 * _PATIENCE
+            self._out_of_reach, self._progress_at, self._give_up_at = (
+                True,
+                iteration,
+                iteration + 5 * _PATIENCE,
+            )
         factor, most = (
             (_BOOST_OUT_OF_REACH, _MAX_BOOST_OUT_OF_REACH) if self._out_of_reach else (_BOOST, _MAX_BOOST)
         )

@@ -1,0 +1,71 @@
+"""Schedule EVs by Communication-Censored ADMM, and validate the schedule in OpenDSS.
+
+`__all__` is the whole public API. The packages `feeders`, `controllers` and `validation` are internal.
+"""
+
+import importlib
+import importlib.util
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from cosim.errors import CosimError, InputError, SolverError
+
+if TYPE_CHECKING:
+    from controllers.problem import Problem, Schedule
+    from cosim.pipeline import replay, run
+    from cosim.result import Result, load_result
+    from cosim.scenario import Scenario
+    from cosim.scenario_file import load_scenario
+    from validation.summary import Summary
+
+__all__ = [
+    "CosimError",
+    "InputError",
+    "Problem",
+    "Result",
+    "Scenario",
+    "Schedule",
+    "SolverError",
+    "Summary",
+    "load_result",
+    "load_scenario",
+    "replay",
+    "run",
+]
+
+# Loaded on first use, so that `cosim --help` does not wait for NumPy.
+_HOMES = {
+    "Problem": "controllers.problem",
+    "Schedule": "controllers.problem",
+    "Result": "cosim.result",
+    "load_result": "cosim.result",
+    "Scenario": "cosim.scenario",
+    "load_scenario": "cosim.scenario_file",
+    "Summary": "validation.summary",
+    "replay": "cosim.pipeline",
+    "run": "cosim.pipeline",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'cosim' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _refuse_shadows() -> None:
+    for name in ("feeders", "controllers", "validation"):
+        spec = importlib.util.find_spec(name)
+        ours = Path(__file__).resolve().parents[1] / name / "__init__.py"
+        if spec and not (spec.origin and Path(spec.origin).resolve() == ours):
+            raise ImportError(
+                f"{spec.origin or spec.submodule_search_locations} shadows the package {name!r} that opendss-cosim "
+                f"needs. Rename it, for example to my_{name}."
+            )
+
+
+_refuse_shadows()

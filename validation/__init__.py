@@ -1,1 +1,1 @@
-"""The judgement: replay, verdict, report and regression comparison. Internal; use `cosim`."""
+"""The judgement: replay a schedule, measure it, give the verdict, and report. Internal."""

@@ -1,0 +1,237 @@
+"""The commands. Exit status: 0 passed, 1 ran but failed, 2 bad input, 3 a fault of ours, 130 interrupted."""
+
+import json
+import sys
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from cosim import folders
+from cosim.errors import CosimError
+from cosim.progress import Progress
+
+if TYPE_CHECKING:
+    from cosim.result import Result
+
+app = typer.Typer(
+    help="Schedule EVs without a central coordinator, and check the schedule in OpenDSS.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+)
+
+ScenarioArgument = Annotated[
+    str, typer.Argument(help="A TOML file, a bare feeder, or a bundled example such as two-node-weak.")
+]
+FeederHelp = "An OpenDSS master file, a pandapower .json, pandapower:NETWORK or builtin:NAME."
+Out = Annotated[Path, typer.Option(help="The folder for the results.")]
+Overrides = Annotated[
+    list[str] | None, typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Override a scenario key.")
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib import metadata
+
+        print(f"opendss-cosim {metadata.version('opendss-cosim')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@contextmanager
+def _reported() -> Iterator[None]:
+    """Every ending gets its exit status, and one message."""
+    try:
+        yield
+    except (CosimError, MemoryError, OSError) as error:
+        print(f"Error: {error or 'out of memory. Use fewer EVs or steps.'}", file=sys.stderr)
+        raise typer.Exit(2) from error
+    except BaseException as error:
+        if _is_interrupt(error):
+            print("Interrupted. Earlier results are untouched.", file=sys.stderr)
+            raise typer.Exit(130) from error
+        traceback.print_exc()
+        print("This is a fault in opendss-cosim. Please report it with the lines above.", file=sys.stderr)
+        raise typer.Exit(3) from error
+
+
+def _is_interrupt(error: BaseException | None) -> bool:
+    """Compiled code wraps an interrupt in an error of its own."""
+    return error is not None and (
+        isinstance(error, KeyboardInterrupt) or _is_interrupt(error.__cause__ or error.__context__)
+    )
+
+
+@contextmanager
+def _bar() -> Iterator[Callable[..., None]]:
+    """A progress bar on a terminal, and nothing elsewhere. Yields its update function."""
+    from rich import progress as bars
+    from rich.console import Console
+
+    columns = (
+        bars.BarColumn(20),
+        bars.TimeElapsedColumn(),
+        bars.TextColumn("{task.description}", markup=False),
+    )
+    with bars.Progress(
+        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
+    ) as bar:
+        task = bar.add_task("starting", total=None)
+        yield lambda text, **counts: bar.update(task, description=text, **counts)
+
+
+def _judge(
+    scenario: str, overrides: list[str] | None, out: Path, job: Callable[[Any, Progress], "Result"]
+) -> None:
+    with _reported():
+        from cosim.scenario_file import load_scenario, parse_override
+
+        loaded = load_scenario(scenario, dict(map(parse_override, overrides or ())))
+        folders.check_replaceable(out)
+        with _bar() as show:
+            result = job(loaded, Progress(lambda stage, detail: show(f"{stage} {detail}")))
+            show("report")
+            report = result.save(out)
+        from validation.wording import terminal_lines
+
+        print(*terminal_lines(result.summary), f"Report: {report}", sep="\n")
+    raise typer.Exit(int(result.summary.verdict != "pass"))
+
+
+@app.command()
+def run(
+    scenario: ScenarioArgument,
+    out: Out = Path("out"),
+    controller: Annotated[
+        str | None, typer.Option(help="cc-admm, admm, central, price-only or uncontrolled.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Schedule the fleet, replay it in OpenDSS, correct it until it holds, and report."""
+
+    def job(loaded: Any, progress: Progress) -> "Result":
+        from cosim.pipeline import run_with
+
+        return run_with(progress, loaded, controller)
+
+    _judge(scenario, overrides, out, job)
+
+
+@app.command()
+def replay(
+    scenario: ScenarioArgument,
+    schedule: Annotated[Path, typer.Argument(help="A table of ev_id, step, p_kw and q_kvar.")],
+    out: Out = Path("out"),
+    overrides: Overrides = None,
+) -> None:
+    """Validate a schedule that was made elsewhere."""
+
+    def job(loaded: Any, progress: Progress) -> "Result":
+        from cosim.pipeline import replay_with
+
+        return replay_with(progress, loaded, schedule)
+
+    _judge(scenario, overrides, out, job)
+
+
+@app.command()
+def inspect(
+    feeder: Annotated[str, typer.Argument(help=f"{FeederHelp} A scenario stands for its feeder.")],
+    as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every customer point.")] = False,
+) -> None:
+    """Show what a feeder holds: nodes, customers, voltage levels, regulators and warnings."""
+    with _reported():
+        from cosim.inspection import describe, in_words
+
+        facts = describe(feeder)
+        print(json.dumps(facts, indent=2) if as_json else in_words(facts))
+
+
+@app.command()
+def init(
+    feeder: Annotated[str, typer.Argument(help=FeederHelp)] = "builtin:ieee13",
+    out: Annotated[Path, typer.Option(help="The file to write. It must not exist yet.")] = Path(
+        "scenario.toml"
+    ),
+) -> None:
+    """Write a commented scenario to start from."""
+    with _reported():
+        from cosim.template import write_template
+
+        write_template(feeder, out)
+        print(f"Wrote {out}. Edit it, then: cosim run {out} --out out")
+
+
+@app.command()
+def study(
+    study: Annotated[str, typer.Argument(help="A study file, or a bundled one: paper or feeder-swap.")],
+    out: Out = Path("out"),
+    jobs: Annotated[
+        int | None, typer.Option(min=1, help="Local processes. Default: one for each core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
+    ] = None,
+) -> None:
+    """Run a grid of scenarios and compare them. Run it again to resume."""
+    with _reported():
+        from cosim.studies.runner import run_study
+
+        with _bar() as show:
+            table, reused = run_study(
+                study,
+                out,
+                jobs,
+                scheduler,
+                lambda done, total: show(f"{done} of {total} runs", completed=done, total=total),
+            )
+        for row in table[table["verdict"] == "error"].itertuples():
+            print(f"Run {row.run} could not finish: {row.reason}", file=sys.stderr)
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in table["verdict"].value_counts().items())
+        print(
+            f"{len(table)} runs ({reused} reused): {counts}.\nTable: {out / 'study.csv'}\nReport: {out / 'report.html'}"
+        )
+    raise typer.Exit(int((table["verdict"] != "pass").any()))
+
+
+@app.command()
+def check(
+    run_dir: Annotated[Path, typer.Argument(help="The new run folder.")],
+    against: Annotated[Path, typer.Option(help="The stored run folder.")],
+    objective_tolerance: Annotated[float, typer.Option(min=0, help="As a share of the objective.")] = 0.002,
+    voltage_tolerance: Annotated[float, typer.Option(min=0, help="In p.u.")] = 0.001,
+    traffic_tolerance: Annotated[float, typer.Option(min=0, help="As a share of the counts.")] = 0.5,
+) -> None:
+    """Compare a run with a stored one, and exit 1 if it has drifted."""
+    with _reported():
+        from cosim.result import load_result
+        from validation.regression import Tolerances, compare
+
+        tolerances = Tolerances(objective_tolerance, voltage_tolerance, traffic_tolerance)
+        findings = compare(load_result(run_dir), load_result(against), tolerances)
+        drifted = sum(finding.drifted for finding in findings)
+        print(
+            *findings, f"{drifted} of {len(findings)} checks drifted." if drifted else "No drift.", sep="\n"
+        )
+    raise typer.Exit(int(drifted > 0))
+
+
+def main() -> None:
+    """The `cosim` command."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a Windows pipe has no Greek
+    app(prog_name="cosim")

@@ -1,0 +1,121 @@
+"""Folders and files that appear whole or not at all, and never take the place of a user's own files."""
+
+import os
+import shutil
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from cosim.errors import InputError
+
+MANIFEST = "contents.txt"
+_HEADING = "# Written by opendss-cosim. A later run may replace these files, and no others."
+_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+@contextmanager
+def writing(place: Path) -> Iterator[None]:
+    """Turn a full disk or a missing permission into one clear line."""
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {place}: {error.strerror or error}. Earlier results are untouched. "
+            "Free some space, close any open file of it, or choose another place."
+        ) from error
+
+
+def _listed(folder: Path) -> set[str]:
+    """The files that an earlier run wrote here."""
+    manifest = folder / MANIFEST
+    lines = manifest.read_text("utf-8", "replace").splitlines() if manifest.is_file() else []
+    return {MANIFEST, *lines[1:]} if lines[:1] == [_HEADING] else set()
+
+
+def _present(folder: Path) -> Iterator[str]:
+    return (x.relative_to(folder).as_posix() for x in folder.rglob("*") if x.is_symlink() or not x.is_dir())
+
+
+def check_replaceable(folder: Path) -> None:
+    """Refuse, before any work is done, a place that cannot take a run folder."""
+    with writing(folder):
+        real = folder.resolve()
+        if real.exists() and not real.is_dir():
+            raise InputError(f"{folder} is a file. Choose a folder for the results.")
+        ours = _listed(real) if real.exists() else set()
+        strangers = (x for x in _present(real) if x not in ours and Path(x).name not in _LITTER)
+        if real.exists() and (stranger := next(strangers, None)):
+            raise InputError(
+                f"{folder} holds {stranger}, which is not part of an earlier run. Move it, or choose another folder."
+            )
+        if Path.cwd().is_relative_to(real):
+            raise InputError(
+                f"{folder} is the working folder, which cannot be replaced. Choose one inside it, such as out."
+            )
+        probe = _beside(next(x for x in real.parents if x.exists()) / real.name)
+        probe.mkdir()
+        probe.rmdir()
+
+
+def _beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:40]}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def write_whole(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Build the folder beside its place, then swap it in."""
+    check_replaceable(folder)
+    real = folder.resolve()
+    new, old = _beside(real), _beside(real)
+    manifest = "\n".join([_HEADING, *sorted(files), ""]).encode()
+    with writing(folder):
+        try:
+            for name, content in {**files, MANIFEST: manifest}.items():
+                (new / name).parent.mkdir(parents=True, exist_ok=True)
+                _write(new / name, content)
+            if real.exists():
+                real.rename(old)
+            new.rename(real)
+        finally:
+            if old.exists() and not real.exists():
+                old.rename(real)
+            shutil.rmtree(new, ignore_errors=True)
+            shutil.rmtree(old, ignore_errors=True)
+
+
+def _write(path: Path, content: bytes) -> None:
+    with path.open("wb") as file:
+        file.write(content)
+        file.flush()
+        os.fsync(file.fileno())
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Replace one file in a single move."""
+    new = _beside(path)
+    with writing(path):
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            _write(new, content)
+            new.replace(path)
+        finally:
+            new.unlink(missing_ok=True)
+
+
+def is_whole(folder: Path) -> bool:
+    """Whether a run folder has every file that was written to it."""
+    listed = _listed(folder)
+    return bool(listed) and listed <= set(_present(folder))
+
+
+def read_whole(folder: Path) -> dict[str, bytes]:
+    """The files of a run folder, by relative path."""
+    try:
+        listed = _listed(folder)
+        return {
+            x: (folder / x).read_bytes()
+            for x in _present(folder)
+            if x != MANIFEST and (x in listed or not listed)
+        }
+    except OSError as error:
+        raise InputError(f"{error.filename} cannot be read: {error.strerror}.") from error

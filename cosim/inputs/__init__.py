@@ -1,0 +1,1 @@
+"""Users' files and settings, turned into values on the horizon's steps."""

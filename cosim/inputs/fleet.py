@@ -1,0 +1,200 @@
+"""The fleet as one checked table, from a fleet file, a charging log, or the generator."""
+
+import numpy as np
+import pandas as pd
+
+from controllers.problem import Fleet
+from cosim.errors import InputError, all_at_once
+from cosim.inputs.dates import joined, read_stamps
+from cosim.inputs.horizon import Horizon, stay_instants
+from cosim.inputs.logs import LOG_COLUMNS, fleet_from_log
+from cosim.inputs.notes import Notes
+from cosim.inputs.numbers import numbers, quantity
+from cosim.inputs.synthetic import check_size, generated_fleet, placed
+from cosim.inputs.tables import Table, read_table
+from cosim.scenario import FleetSettings
+from feeders.model import Feeder
+
+_ARRIVE = (
+    "(arrival|arrive|arrived|start|started|startplugin|plugin|pluggedin|connect|connected|connection|begin)"
+)
+_LEAVE = "(departure|depart|departed|end|ended|stop|endplugout|plugout|unplug|unplugged|disconnect|disconnected|disconnection|leave)"
+_EVENT, _WHEN = (
+    "(utc)?(session|transaction|charge|charging)?",
+    "(time|datetime|dateandtime|timestamp|at|dt)?(utc|local)?",
+)
+_COLUMNS = LOG_COLUMNS | {
+    "ev_id": "ev|id|name|(ev|vehicle|car)(id|name)?",
+    "node": "bus|busname|nodename",
+    "arrival": _EVENT + _ARRIVE + _WHEN,
+    "departure": _EVENT + _LEAVE + _WHEN,
+    "arrival_date": f"{_EVENT}{_ARRIVE}(date|day)|date",
+    "departure_date": f"{_EVENT}{_LEAVE}(date|day)",
+    "capacity_kwh": "(battery|energy)?capacity(k?wh)?|battery(size)?k?wh",
+    "initial_kwh": "initial(energy)?(k?wh)?",
+    "target_kwh": "target(energy)?(k?wh)?",
+    "min_kwh": "min(imum)?(k?wh)?",
+    "max_kwh": "max(imum)?(k?wh)?",
+    "charge_kw": "(charger?|rated|maxcharge|max)(power|rate)?k?w|(charger?|rated|max)(power|rate)|pmax(k?w)?",
+    "discharge_kw": "(max)?discharge(power|rate)?(k?w)?",
+    "inverter_kva": "inverter(k?va)?|kva",
+    "charge_efficiency": "chargingefficiency",
+    "discharge_efficiency": "dischargingefficiency",
+}
+_FIGURES = [
+    "capacity_kwh",
+    "initial_kwh",
+    "target_kwh",
+    "min_kwh",
+    "max_kwh",
+    "charge_kw",
+    "discharge_kw",
+    "inverter_kva",
+]
+_EFFICIENCIES = ["charge_efficiency", "discharge_efficiency"]
+_ROUNDING_KWH = 1e-6
+
+
+def read_fleet(settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes) -> pd.DataFrame:
+    """One row for each EV, with the columns of `fleet.csv`. Arrival and departure are instants."""
+    if settings.file:
+        table = read_table(settings, "fleet", _COLUMNS)
+        if not len(table):
+            raise table.error("it has a header but no rows.")
+        is_log = table.find("target_kwh") is None and table.find("initial_kwh") is None
+        stays = _stays(table, horizon, required=not is_log)
+        fleet = (fleet_from_log if is_log else _from_table)(table, stays, settings, feeder, horizon, notes)
+    else:
+        fleet = generated_fleet(settings, feeder, horizon, notes)
+    if not settings.discharge:
+        fleet["discharge_kw"] = 0.0
+    return fleet[["ev_id", "node", "arrival", "departure", *_FIGURES, *_EFFICIENCIES]].reset_index(drop=True)
+
+
+def _stays(table: Table, horizon: Horizon, required: bool) -> pd.DataFrame:
+    """Arrival and departure, each from one column or from a date and a time."""
+    dates = [table.find("arrival_date"), table.find("departure_date")]
+    times = [table.find("arrival"), table.find("departure")]
+    if dates[0] is None and times[0] is None:
+        table.column("arrival")
+    if dates[1] is None and times[1] is None:
+        if required or table.find("duration_hours") is None:
+            table.column("departure")
+        times[1] = times[0]  # the log's durations will move it
+    one_date = dates[0] is not None and dates[1] is None
+    columns = [joined(table, dates[0], times[0]), joined(table, dates[0 if one_date else 1], times[1])]
+    arrival, departure = read_stamps(table, columns, required)
+    if one_date and times[1] is not None and not columns[1].equals(table.cells[times[1]]):
+        departure.wall[departure.wall < arrival.wall] += 86_400  # a clock time on the morning after
+    if not table.settings.timezone and any(
+        "utc" in table.header[i].casefold() for i in times if i is not None
+    ):
+        for stamps in (arrival, departure):
+            stamps.offset[np.isnan(stamps.offset)] = 0
+    instants = stay_instants(table, horizon, arrival, departure)
+    return pd.DataFrame(dict(zip(("arrival", "departure"), instants, strict=True)), index=table.cells.index)
+
+
+def _from_table(
+    table: Table, fleet: pd.DataFrame, settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes
+) -> pd.DataFrame:
+    if settings.count or settings.share:
+        raise table.error(
+            "it lists the EVs, so fleet.count and fleet.share cannot apply. Remove them, or fleet.file."
+        )
+    check_size(len(table), horizon)
+
+    def fill(name: str, default: object, described: str = "") -> None:
+        position = table.find(name) if described else table.column(name)
+        if position is None:
+            table.refuse_near_miss(name)
+            table.how.append(f"no {name}, so {described}")
+            fleet[name] = default() if callable(default) else default
+        elif name in _FIGURES:
+            fleet[name] = quantity(table, position, name.rsplit("_", 1)[1])
+        elif name in _EFFICIENCIES:
+            values = numbers(table, position, required=False)
+            fleet[name] = np.where(np.isnan(values), np.array(default), values)
+        else:
+            fleet[name] = table.text(position)
+
+    fill("ev_id", [f"ev{i + 1}" for i in range(len(table))], "numbered")
+    fill("node", lambda: placed(feeder, len(table), settings.seed), "placed at random")
+    fill("initial_kwh", None)
+    fill("target_kwh", None)
+    stated = table.find("max_kwh")
+    fill(
+        "capacity_kwh",
+        settings.capacity_kwh if stated is None else quantity(table, stated, "kwh"),
+        "fleet.capacity_kwh or max_kwh",
+    )
+    fill("min_kwh", 0.0, "0")
+    fill("max_kwh", fleet["capacity_kwh"], "the capacity")
+    fill("charge_kw", settings.charge_kw, f"{settings.charge_kw:g}")
+    fill("discharge_kw", fleet["charge_kw"], "as charge_kw")
+    fill("inverter_kva", fleet[["charge_kw", "discharge_kw"]].max(axis=1), "the larger rate")
+    for name in _EFFICIENCIES:
+        fill(name, getattr(settings, name), f"{getattr(settings, name):g}")
+    _check(table, fleet, horizon)
+    notes.read.append(table.account())
+    return fleet
+
+
+def _check(table: Table, fleet: pd.DataFrame, horizon: Horizon) -> None:
+    if fleet["departure"].max() <= horizon.edges[0] or fleet["arrival"].min() >= horizon.edges[-1]:
+        stays = horizon.span(fleet[["arrival", "departure"]].to_numpy())
+        raise InputError(
+            table.fault(
+                f"its stays run from {stays}, but the horizon from {horizon.span()}. Set horizon.start."
+            )
+        )
+    first, end = horizon.whole_steps(fleet["arrival"].to_numpy(), fleet["departure"].to_numpy())
+    ev = fleet.assign(steps=end - first, need=fleet["target_kwh"] - fleet["initial_kwh"])
+    ev["most"] = (
+        ev["steps"]
+        * horizon.step_hours
+        * ev[["charge_kw", "inverter_kva"]].min(axis=1)
+        * ev["charge_efficiency"]
+    )
+    rules = {
+        "has no ev_id. Give it one": ev["ev_id"] == "",
+        "has the ev_id of an earlier row. Give each stay its own": ev["ev_id"].duplicated(),
+        "does not depart after it arrives. Check the dates": ev["departure"] <= ev["arrival"],
+        "has a negative figure. Write all as positive numbers, discharge_kw too": (ev[_FIGURES] < 0).any(
+            axis=1
+        ),
+        "has a figure over a million. Check its unit": (ev[_FIGURES] > 1e6).any(axis=1),
+        "needs an inverter_kva above 0": ev["inverter_kva"] == 0,
+        "needs efficiencies above 0 and at most 1, as in 0.92": ~(
+            ev[_EFFICIENCIES].gt(0) & ev[_EFFICIENCIES].le(1)
+        ).all(axis=1),
+        "has max_kwh {max_kwh:g} above capacity_kwh {capacity_kwh:g}. Lower it": ev["max_kwh"]
+        > ev["capacity_kwh"],
+        "has initial_kwh {initial_kwh:g} outside min_kwh {min_kwh:g} to max_kwh {max_kwh:g}. Widen them": ~ev[
+            "initial_kwh"
+        ].between(ev["min_kwh"], ev["max_kwh"]),
+        "has target_kwh {target_kwh:g} above max_kwh {max_kwh:g}. Lower it": ev["target_kwh"] > ev["max_kwh"],
+        "cannot reach its target: it needs {need:.6g} kWh, but its {steps} whole steps in the horizon give at most "
+        "{most:.6g}. Lower target_kwh, or lengthen the stay or the horizon": ev["need"]
+        > ev["most"] + _ROUNDING_KWH,
+    }
+    broken = pd.DataFrame(rules)
+    first_broken = broken.idxmax(axis=1)[broken.any(axis=1)]
+    all_at_once(
+        [
+            table.fault(f"EV {ev.at[line, 'ev_id']} {rule.format(**ev.loc[line])}.", line)
+            for line, rule in first_broken.items()
+        ]
+    )
+
+
+def as_arrays(fleet: pd.DataFrame, horizon: Horizon, reactive: bool) -> Fleet:
+    """The fleet as the controllers take it."""
+    first, end = horizon.whole_steps(fleet["arrival"].to_numpy(), fleet["departure"].to_numpy())
+    figures = {name: fleet[name].to_numpy(float, copy=True) for name in _FIGURES[1:] + _EFFICIENCIES}
+    rate_kw = np.minimum(figures["charge_kw"], figures["inverter_kva"]) * figures["charge_efficiency"]
+    # A target that needs the full rate may lie a rounding error beyond it.
+    figures["target_kwh"] = np.minimum(
+        figures["target_kwh"], figures["initial_kwh"] + (end - first) * horizon.step_hours * rate_kw
+    )
+    return Fleet(first_step=first, end_step=end, reactive=np.full(len(fleet), reactive), **figures)

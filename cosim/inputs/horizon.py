@@ -1,0 +1,157 @@
+"""The steps of a run on the real time line, and where a file's stamps fall on it.
+
+An instant is seconds since 1970 in UTC. With no time zone, the wall clock stands in for UTC.
+"""
+
+import datetime
+import difflib
+import re
+import zoneinfo
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError
+from cosim.inputs.dates import DAY, Stamps, clock_seconds, parse_stamp
+from cosim.inputs.tables import Table
+from cosim.scenario import HorizonSettings
+
+
+@dataclass(frozen=True)
+class Horizon:
+    """T steps of equal real length, whatever the clocks do."""
+
+    edges: np.ndarray  # (T + 1,) instants
+    zone: datetime.tzinfo | None
+
+    @property
+    def steps(self) -> int:
+        """T."""
+        return len(self.edges) - 1
+
+    @property
+    def step_hours(self) -> float:
+        """Δ."""
+        return float(self.edges[1] - self.edges[0]) / 3600
+
+    def wall(self, instants: np.ndarray) -> np.ndarray:
+        """What the horizon's clock shows at these instants, in seconds since 1970."""
+        return _seconds(_index(instants).tz_localize("UTC").tz_convert(self.zone).tz_localize(None))
+
+    def spelt(self, instants: np.ndarray) -> list[str]:
+        """Instants as text, with their offset if there is a time zone."""
+        times = _index(instants).tz_localize("UTC").tz_convert(self.zone)
+        return [x.isoformat(" ", "seconds" if x.second else "minutes") for x in times.to_pydatetime()]
+
+    @cached_property
+    def labels(self) -> list[str]:
+        """The start of each step."""
+        return self.spelt(self.edges[:-1])
+
+    def span(self, instants: np.ndarray | None = None) -> str:
+        """From the first to the last of some instants, by default the horizon's own."""
+        instants = self.edges if instants is None else instants
+        return " to ".join(self.spelt(np.array([np.nanmin(instants), np.nanmax(instants)])))
+
+    def minutes(self) -> np.ndarray:
+        """(T, step minutes): the clock's minute of the day throughout each step."""
+        middles = np.arange(self.edges[0], self.edges[-1], 60) + 30
+        return (self.wall(middles) % DAY // 60).astype(int).reshape(self.steps, -1)
+
+    def whole_steps(self, arrival: np.ndarray, departure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first step that lies wholly within each stay, and one past the last."""
+        first = np.minimum(np.searchsorted(self.edges, arrival), self.steps)
+        return first, np.maximum(np.searchsorted(self.edges, departure, side="right") - 1, first)
+
+
+def _index(seconds: np.ndarray) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(pd.to_datetime(np.round(seconds), unit="s"))
+
+
+def _seconds(times: pd.DatetimeIndex) -> np.ndarray:
+    return ((times - pd.Timestamp(0)) / pd.Timedelta(seconds=1)).to_numpy(float, copy=True)
+
+
+def minute_of_day(clock: str) -> int:
+    """A checked clock time such as "18:30", in minutes."""
+    return int((clock_seconds(clock) or (0, 0))[0]) // 60
+
+
+def time_zone(name: str, key: str) -> datetime.tzinfo:
+    """A zone by name, or a fixed offset such as +10:00."""
+    if fixed := re.fullmatch(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4]):?([0-5]\d)?", name):
+        offset = datetime.timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
+        return datetime.timezone(int(fixed[1] + "1") * offset)
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:
+        near = difflib.get_close_matches(name, sorted(zoneinfo.available_timezones()), n=1, cutoff=0.5)
+        raise InputError(
+            f"{key}: {name!r} is not a time zone. Try {(near or ['Europe/Oslo'])[0]}."
+        ) from error
+
+
+def localised(
+    wall: np.ndarray, zone: datetime.tzinfo | None, second_pass: np.ndarray | bool = False
+) -> np.ndarray:
+    """The instants at which a zone's clock shows `wall`; NaN for times that it skips."""
+    if zone is None:
+        return np.array(wall, float)
+    first_pass = ~np.broadcast_to(second_pass, len(wall))
+    return _seconds(_index(wall).tz_localize(zone, ambiguous=first_pass, nonexistent="NaT").tz_convert(None))
+
+
+def make_horizon(settings: HorizonSettings) -> Horizon:
+    """The horizon that a scenario asks for."""
+    stamp = parse_stamp(settings.start) if re.match(r"\d{4}\D", settings.start) else None
+    if stamp is None:
+        raise InputError(
+            f'horizon.start is {settings.start!r}. Write it year first, as in "2025-01-31 12:00".'
+        )
+    zone = time_zone(settings.timezone, "horizon.timezone") if settings.timezone else None
+    wall, offset = stamp
+    if np.isnan(offset):
+        start = localised(np.array([wall]), zone)[0]
+    else:
+        start, zone = wall - offset, zone or datetime.timezone(datetime.timedelta(seconds=offset))
+    if np.isnan(start):
+        raise InputError(f"horizon.start: the clocks in {zone} skip {settings.start}. Choose another time.")
+    if settings.steps * settings.step_minutes > 366 * 1440:
+        raise InputError(
+            "The horizon is longer than the limit of a year. Lower horizon.steps or step_minutes."
+        )
+    return Horizon(start + 60.0 * settings.step_minutes * np.arange(settings.steps + 1), zone)
+
+
+def file_zone(table: Table, horizon: Horizon, stamps: Stamps) -> datetime.tzinfo | None:
+    """The zone of a file's stamps. Any zone in the file needs one on the horizon to compare with."""
+    name = table.settings.timezone
+    if horizon.zone is None and (name or not np.isnan(stamps.offset).all()):
+        raise table.error("its times have a time zone, but the horizon has none. Set horizon.timezone.")
+    if name:
+        table.how.append(f"clock of {name}")
+    return time_zone(name, f"{table.section}.timezone") if name else horizon.zone
+
+
+def stay_instants(
+    table: Table, horizon: Horizon, arrival: Stamps, departure: Stamps
+) -> tuple[np.ndarray, np.ndarray]:
+    """Arrivals and departures. Bare clock times take their first turn in the horizon.
+
+    In an hour that comes twice the stay is taken at its shortest, and a skipped time counts as an hour later.
+    """
+    walls = [arrival.wall, departure.wall]
+    if arrival.daily:
+        table.how.append("clock times without dates, taken at their first turn in the horizon")
+        start = horizon.wall(horizon.edges[:1])[0]
+        first = start + (arrival.wall - start) % DAY
+        walls = [first, first + DAY - (first - departure.wall) % DAY]
+    found = []
+    for stamps, wall, later in zip((arrival, departure), walls, (True, False), strict=True):
+        zone = file_zone(table, horizon, stamps)
+        instants = localised(wall, zone, later)
+        instants = np.where(np.isnan(instants), localised(wall + 3600, zone), instants)
+        found.append(np.where(np.isnan(stamps.offset), instants, wall - stamps.offset))
+    return found[0], found[1]

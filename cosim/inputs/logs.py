@@ -1,0 +1,123 @@
+"""A charging log's stays as a fleet for the horizon, with every dropped or clipped row counted."""
+
+import numpy as np
+import pandas as pd
+
+from cosim.inputs.horizon import Horizon
+from cosim.inputs.notes import Notes
+from cosim.inputs.numbers import numbers, quantity, stated_unit, to_kilo
+from cosim.inputs.synthetic import asked_size, check_size, deliverable_kwh, placed, with_batteries
+from cosim.inputs.tables import Table
+from cosim.scenario import FleetSettings
+from feeders.model import Feeder
+
+LOG_COLUMNS = {
+    "energy": "(total|session|charged|delivered)?(energy|energie|consumption|el)(delivered|charged|consumed|used)?(k?wh)?|(total)?k?wh(delivered|charged|total)?",
+    "duration_hours": "(plugin|stay)?duration(h|hours|hrs)",
+}
+_PLAUSIBLE_KWH = 200  # for a typical stay, in a column that states no unit
+
+
+def fleet_from_log(
+    table: Table, stays: pd.DataFrame, settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes
+) -> pd.DataFrame:
+    """One EV for each usable stay that begins in the horizon, named for its line in the log."""
+    stays = stays.assign(energy_kwh=_energy_kwh(table, settings), ev_id=[f"line{x}" for x in stays.index])
+    if table.find("departure") is None and table.find("departure_date") is None:
+        stays["departure"] += np.round(3600 * numbers(table, table.column("duration_hours"), required=False))
+    for name in ("charge_kw", "capacity_kwh"):
+        if (position := table.find(name)) is not None:
+            values = quantity(table, position, name.split("_")[1], required=False)
+            stays[name] = np.where(values > 0, values, getattr(settings, name))
+    if (position := table.find("node")) is not None:
+        stays["node"] = table.text(position)
+    notes.read.append(table.account())
+    stays = _usable(table, stays, settings, horizon, notes)
+    if count := asked_size(settings, feeder):
+        check_size(count, horizon)
+        # Every stay is drawn once before any is drawn again.
+        laps, drawn = np.divmod(np.arange(count), len(stays))
+        stays = stays.iloc[np.random.default_rng([settings.seed, 2]).permutation(len(stays))[drawn]].copy()
+        stays["ev_id"] = [
+            f"{name}-{lap + 1}" if lap else name for name, lap in zip(stays["ev_id"], laps, strict=True)
+        ]
+        notes.read.append(f"The log's stays were resampled to {count:,} EVs with seed {settings.seed}.")
+    check_size(len(stays), horizon)
+    if "node" not in stays:
+        stays["node"] = placed(feeder, len(stays), settings.seed)
+        notes.read.append(f"The EVs were placed on customers at random with seed {settings.seed}.")
+    return with_batteries(stays.reset_index(drop=True), settings, notes)
+
+
+def _energy_kwh(table: Table, settings: FleetSettings) -> np.ndarray:
+    position = table.column("energy")
+    values, unit = (
+        numbers(table, position, required=False),
+        settings.energy_unit or stated_unit(table.header[position]),
+    )
+    typical = float(np.median(values[values > 0])) if (values > 0).any() else 0.0
+    if (unit is None and typical > _PLAUSIBLE_KWH) or not (unit or "h").endswith("h"):
+        advice = table.advice("energy_unit", '"kwh" or "wh"')
+        raise table.error(
+            f"{table.header[position]} states no unit of energy, and is typically {typical:g}. {advice}"
+        )
+    table.how.append(f"a charging log, with energy in {(unit or 'kwh').replace('w', 'W').replace('m', 'M')}")
+    return values * to_kilo(unit or "kwh")
+
+
+def _usable(
+    table: Table, stays: pd.DataFrame, settings: FleetSettings, horizon: Horizon, notes: Notes
+) -> pd.DataFrame:
+    start, end = horizon.edges[[0, -1]]
+    arrival, departure, logged_kwh = stays["arrival"], stays["departure"], stays["energy_kwh"]
+    arriving, earlier = (arrival >= start) & (arrival < end), (arrival < start) & (departure > start)
+    most_kwh = deliverable_kwh(stays, settings, horizon)
+    dropped = {
+        "no_arrival": arrival.isna(),
+        "outside_the_horizon": ~arriving & ~earlier,
+        "began_before_the_horizon": earlier & (settings.earlier_arrivals == "drop"),
+        "no_departure": departure.isna(),
+        "departure_not_after_arrival": departure <= arrival,
+        "no_energy": ~(logged_kwh > 0),
+        "no_whole_step": most_kwh <= 0,
+    }
+    counts: dict[str, float] = {}
+    kept = pd.Series(True, stays.index)
+    for reason, rows in dropped.items():
+        counts[f"dropped_{reason}"], kept = int((kept & rows).sum()), kept & ~rows
+    asked_kwh = logged_kwh.where(~earlier, logged_kwh * (departure - start) / (departure - arrival))
+    clipped = {
+        "began_before_the_horizon": earlier,
+        "ends_after_the_horizon": departure > end,
+        "energy_beyond_its_whole_steps": asked_kwh > most_kwh,
+    }
+    counts |= {f"clipped_{reason}": int((kept & rows).sum()) for reason, rows in clipped.items()}
+    fates = "; ".join(
+        f"{n:,} {reason.replace('_', ' (', 1).replace('_', ' ')})" for reason, n in counts.items() if n
+    )
+    if not kept.any():
+        logged = (
+            f"Its arrivals run from {horizon.span(arrival.to_numpy())}. " if arrival.notna().any() else ""
+        )
+        raise table.error(
+            f"no stay is usable from {horizon.span()}: {fates}. {logged}Set horizon.start, or shorten horizon.step_minutes."
+        )
+    stays = stays.assign(
+        arrival=arrival.clip(lower=start),
+        departure=departure.clip(upper=end),
+        energy_kwh=np.minimum(asked_kwh, most_kwh),
+    )[kept]
+    totals = {
+        "rows": len(kept),
+        "arrivals": int(arriving.sum()),
+        "arrivals_kwh": round(float(logged_kwh[arriving].sum()), 6),
+        "kept": len(stays),
+        "kept_kwh": round(float(stays["energy_kwh"].sum()), 6),
+    }
+    notes.log.update(totals | counts)
+    notes.read.append(
+        "Of the log's {rows:,} rows, {arrivals:,} stays arrive in the horizon, with {arrivals_kwh:,.2f} kWh. "
+        "{kept:,} are kept, with {kept_kwh:,.2f} kWh".format(**totals)
+        + (f": {fates}." if fates else ".")
+    )
+    return stays

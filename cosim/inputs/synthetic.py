@@ -1,0 +1,118 @@
+"""What is made up where the user has no data: whole fleets, batteries, and places on the feeder.
+
+Every draw is made EV by EV, so that a larger fleet with the same seed contains the smaller one.
+"""
+
+import numpy as np
+import pandas as pd
+
+from cosim.errors import InputError
+from cosim.inputs.dates import DAY
+from cosim.inputs.horizon import Horizon, minute_of_day
+from cosim.inputs.notes import Notes
+from cosim.scenario import MAX_EV_STEPS, MAX_EVS, FleetSettings
+from feeders.model import Feeder
+from feeders.points import sockets
+
+DEFAULT_SHARE = 0.5
+_EMPTY, _FULL = 0.2, 0.85  # the part of a battery that is used
+_INVERTER_PER_KW = 7.4 / 7
+
+
+def _customers(feeder: Feeder) -> list[list[str]]:
+    found = [nodes for load in feeder.loads if (nodes := sockets(feeder, load))]
+    if not found:
+        raise InputError(
+            "The feeder has no energised loads to place EVs at. Give a fleet file with a node column."
+        )
+    return found
+
+
+def asked_size(settings: FleetSettings, feeder: Feeder, default_share: float | None = None) -> int | None:
+    """The number of EVs that `count` or `share` asks for."""
+    share = settings.share or default_share
+    return settings.count or (max(1, int(share * len(_customers(feeder)) + 0.5)) if share else None)
+
+
+def check_size(count: int, horizon: Horizon) -> None:
+    """Refuse a fleet that is too large, before any work is done on it."""
+    if count > MAX_EVS or count * horizon.steps > MAX_EV_STEPS:
+        raise InputError(
+            f"{count:,} EVs over {horizon.steps:,} steps is over the limit of {MAX_EVS:,} EVs or {MAX_EV_STEPS:,} "
+            "EV-steps. Lower fleet.count or horizon.steps."
+        )
+
+
+def placed(feeder: Feeder, count: int, seed: int) -> list[str]:
+    """Nodes for `count` EVs. No customer gets a second before all have one."""
+    customers, rng = _customers(feeder), np.random.default_rng([seed, 1])
+    order, turn = rng.permutation(len(customers)), rng.integers(0, 6, len(customers))
+    laps, position = np.divmod(np.arange(count), len(customers))
+    return [
+        customers[i][(turn[i] + lap) % len(customers[i])]
+        for lap, i in zip(laps, order[position], strict=True)
+    ]
+
+
+def deliverable_kwh(stays: pd.DataFrame, settings: FleetSettings, horizon: Horizon) -> np.ndarray:
+    """What each charger can draw in the whole steps of its stay."""
+    first, end = horizon.whole_steps(stays["arrival"].to_numpy(), stays["departure"].to_numpy())
+    return (end - first) * horizon.step_hours * np.asarray(stays.get("charge_kw", settings.charge_kw))
+
+
+def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -> pd.DataFrame:
+    """Complete stays that have `energy_kwh` from the grid: each EV arrives that far short of its upper bound."""
+    stored_kwh = stays["energy_kwh"] * settings.charge_efficiency
+    stated_kwh = stays.get("capacity_kwh", settings.capacity_kwh)
+    capacity_kwh = np.maximum(stated_kwh, np.ceil(stored_kwh / (_FULL - _EMPTY)))
+    charge_kw, full_kwh = stays.get("charge_kw", settings.charge_kw), (_FULL * capacity_kwh).round(6)
+    enlarged = int((capacity_kwh > stated_kwh).sum())
+    notes.read.append(
+        f"Batteries are used from {_EMPTY:.0%} to {_FULL:.0%} and must leave at {_FULL:.0%}. Where no column says "
+        f"otherwise they hold {settings.capacity_kwh:g} kWh and charge at {settings.charge_kw:g} kW"
+        + (f"; {enlarged} were enlarged to take their energy." if enlarged else ".")
+    )
+    return stays.assign(
+        capacity_kwh=capacity_kwh,
+        initial_kwh=full_kwh - stored_kwh,
+        target_kwh=full_kwh,
+        min_kwh=np.minimum((_EMPTY * capacity_kwh).round(6), full_kwh - stored_kwh),
+        max_kwh=full_kwh,
+        charge_kw=charge_kw,
+        discharge_kw=charge_kw,
+        inverter_kva=np.round(_INVERTER_PER_KW * charge_kw, 6),
+        charge_efficiency=settings.charge_efficiency,
+        discharge_efficiency=settings.discharge_efficiency,
+    )
+
+
+def generated_fleet(settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes) -> pd.DataFrame:
+    """One stay for each EV, around the first night that the horizon covers best."""
+    from scipy.stats import truncnorm
+
+    count = asked_size(settings, feeder, DEFAULT_SHARE) or 0
+    check_size(count, horizon)
+    arrive, leave = (60 * minute_of_day(x) for x in (settings.arrival, settings.departure))
+    length, (start, end) = (leave - arrive - 1) % DAY + 1, horizon.edges[[0, -1]]
+    nights = start + (arrive - horizon.wall(horizon.edges[:1])[0]) % DAY + DAY * np.array([0, -1])
+    overlap = np.minimum(nights + length, end) - np.maximum(nights, start)
+    if overlap.max() < 3600 * horizon.step_hours:
+        raise InputError(
+            f"EVs that stay from {settings.arrival} to {settings.departure} have no whole step in the horizon, "
+            f"{horizon.span()}. Set fleet.arrival and fleet.departure, or the horizon."
+        )
+    draws = np.random.default_rng([settings.seed, 0]).random((count, 3))
+    shifts = 60 * np.round(60 * settings.spread_hours * truncnorm.ppf(draws[:, :2], -2.5, 2.5))
+    arrival, departure = (nights[overlap.argmax()] + shifts + (0, length)).T
+    arrival = np.clip(arrival, start, horizon.edges[-2])
+    stays = pd.DataFrame({"arrival": arrival, "departure": np.clip(departure, arrival + 60, end)})
+    need_kwh = np.round(settings.energy_kwh * (0.5 + draws[:, 2]), 2)
+    stays["energy_kwh"] = np.minimum(need_kwh, deliverable_kwh(stays, settings, horizon))
+    short = int((stays["energy_kwh"] < need_kwh).sum())
+    notes.read.append(
+        f"Generated {count:,} EVs at {len(_customers(feeder)):,} customers with seed {settings.seed}: one stay each, "
+        f"from about {settings.arrival} to about {settings.departure}, needing about {settings.energy_kwh:g} kWh"
+        + (f"; {short} stays are too short for that and need less." if short else ".")
+    )
+    stays["ev_id"], stays["node"] = [f"ev{i + 1}" for i in range(count)], placed(feeder, count, settings.seed)
+    return with_batteries(stays, settings, notes)

@@ -1,0 +1,167 @@
+"""A finished run, gathered into its summary, tables and documents."""
+
+import platform
+from dataclasses import dataclass
+from functools import partial
+from importlib import metadata
+
+import numpy as np
+import pandas as pd
+
+from controllers.admm import Record
+from controllers.simple import uncontrolled
+from cosim.control import communication, iteration_table
+from cosim.inputs.horizon import Horizon
+from cosim.inputs.notes import Notes
+from cosim.progress import Progress
+from cosim.result import Result
+from cosim.scenario import FleetSettings, Scenario
+from cosim.scenario_file import as_toml
+from feeders.loader import is_pandapower
+from feeders.powerflow import replay_script
+from validation import verdict
+from validation.evidence import Evidence
+from validation.replay import Replay, largest
+from validation.summary import CrossCheck, FeederFacts, Round, Summary
+
+_PACKAGES = (
+    "opendss-cosim",
+    "opendssdirect.py",
+    "dss-python",
+    "numpy",
+    "scipy",
+    "numba",
+    "cvxpy",
+    "clarabel",
+    "scs",
+    "pandas",
+    "pandapower",
+)
+
+
+@dataclass(frozen=True)
+class Finished:
+    """All that the loop leaves behind."""
+
+    scenario: Scenario
+    controller: str
+    horizon: Horizon
+    fleet: pd.DataFrame
+    replay: Replay
+    history: list[Round]
+    record: Record
+
+
+def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
+    """Judge the final replay. The report is drawn only if the result is saved."""
+    replay, case = run.replay, run.replay.case
+    with progress.stage("verdict"):
+        unmanaged = replay if run.controller == "uncontrolled" else case.replay(uncontrolled(case.problem))
+        violations = verdict.violations(replay)
+        summary = _summary(run, unmanaged, violations, notes)
+    summary = summary.model_copy(
+        update={"seconds": progress.seconds | {"total": round(sum(progress.seconds.values()), 3)}}
+    )
+    resolved_fleet = FleetSettings(file="fleet.csv", reactive=run.scenario.fleet.reactive)
+    scenario_text = as_toml(run.scenario.model_copy(update={"fleet": resolved_fleet}))
+    iterations = iteration_table(run.record)
+    speaking = np.array([x.traffic.speaking for x in run.record.iterations], bool)
+    evidence = Evidence(summary, replay, unmanaged, iterations, speaking, as_toml(run.scenario))
+    stays = {name: run.horizon.spelt(run.fleet[name].to_numpy()) for name in ("arrival", "departure")}
+    return Result(
+        summary=summary,
+        schedule=_schedule_table(replay),
+        voltages=_voltage_table(replay),
+        iterations=iterations,
+        fleet=run.fleet.assign(**stays),
+        violations=violations,
+        _documents=partial(_documents, evidence, scenario_text),
+    )
+
+
+def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: Notes) -> Summary:
+    replay, case, feeder = run.replay, run.replay.case, run.replay.case.grid.feeder
+    voltage, thermal = (
+        verdict.voltage_record(replay, violations, len(run.history)),
+        verdict.thermal_record(replay),
+    )
+    reasons, hours = verdict.reasons(replay, voltage, thermal), case.problem.step_hours
+    if not thermal.enforced and (thermal.max_loading or 0) > case.standard.loading_limit:
+        notes.warnings.append(f"Thermal limits are not enforced, and {verdict.overload(thermal)}")
+    return Summary(
+        verdict="fail" if reasons else "pass",
+        reasons=reasons,
+        controller=run.controller,
+        ev_count=len(case.ev_ids),
+        objective=replay.outcome.objective,
+        energy_cost=replay.outcome.energy_cost,
+        voltage=voltage,
+        thermal=thermal,
+        communication=communication(run.record, run.scenario, case.ev_ids, notes),
+        uncontrolled=unmanaged.outcome,
+        history=run.history,
+        losses_kwh=largest(hours * replay.flow.losses_kw.sum(keepdims=True)),
+        baseline_losses_kwh=hours * float(case.baseline.losses_kw.sum()),
+        max_unbalance_percent=largest(replay.unbalance_percent),
+        cross_check=_cross_check(run.scenario.feeder.source, replay, notes),
+        feeder=FeederFacts(name=feeder.name, nodes=len(feeder.nodes.names), loads=len(feeder.loads)),
+        charging_log=notes.log or None,
+        notes=notes.read,
+        warnings=notes.warnings,
+        seconds={},
+        versions={"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES},
+    )
+
+
+def _cross_check(source: str, replay: Replay, notes: Notes) -> CrossCheck | None:
+    if not is_pandapower(source):
+        return None
+    from feeders.pandapower_check import AGREEMENT_PU, compare
+
+    method, steps, difference_pu = compare(
+        source, replay.case.grid, replay.flow, *replay.case.site_power(replay.schedule)
+    )
+    if difference_pu is None:
+        notes.warnings.append(f"The replay could not be checked against pandapower: {method}.")
+    elif difference_pu > AGREEMENT_PU:
+        notes.warnings.append(
+            f"pandapower's own power flow differs from the replay by {difference_pu:.2g} p.u."
+        )
+    return CrossCheck(method=method, steps=steps, difference_pu=difference_pu)
+
+
+def _long(name: str, labels: list[str] | tuple[str, ...], steps: int, **columns: np.ndarray) -> pd.DataFrame:
+    """One row for each label and step."""
+    index = {name: np.repeat(np.array(labels, object), steps), "step": np.tile(np.arange(steps), len(labels))}
+    return pd.DataFrame(index | {key: values.ravel() for key, values in columns.items()})
+
+
+def _schedule_table(replay: Replay) -> pd.DataFrame:
+    case, p_kw = replay.case, replay.schedule.p_kw
+    figures = {"p_kw": p_kw, "q_kvar": replay.schedule.q_kvar, "soc_kwh": case.problem.soc_kwh(p_kw)}
+    time = np.tile(np.array(case.times, object), len(p_kw))
+    return _long(
+        "ev_id", case.ev_ids, len(case.times), time=time, **{k: x.round(9) + 0.0 for k, x in figures.items()}
+    )
+
+
+def _voltage_table(replay: Replay) -> pd.DataFrame:
+    case = replay.case
+    figures = {
+        "baseline_pu": case.without_evs.v_pu,
+        "linear_pu": replay.linear_pu,
+        "nonlinear_pu": replay.v_pu,
+    }
+    return _long(
+        "point", case.grid.points.names, len(case.times), **{k: x.round(10) for k, x in figures.items()}
+    )
+
+
+def _documents(evidence: Evidence, scenario_text: str) -> dict[str, bytes]:
+    from validation.report import report_files
+
+    case = evidence.replay.case
+    held = case.baseline.controls if case.controls_held else None
+    script = replay_script(case.grid, *case.site_power(evidence.replay.schedule), held)
+    texts = {"scenario.toml": scenario_text.encode(), "replay.dss": script.encode()}
+    return texts | case.grid.feeder.data_files | report_files(evidence)

@@ -1,0 +1,79 @@
+"""Feeder, linear model, controller, nonlinear replay, verdict."""
+
+import os
+from collections.abc import Callable
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from controllers.admm import Admm, Record
+from cosim.case import build_case
+from cosim.control import OPEN_LOOP, checked, named_controller
+from cosim.correction import Controller, correct_until_it_holds
+from cosim.errors import public_errors
+from cosim.inputs.horizon import make_horizon
+from cosim.inputs.notes import Notes
+from cosim.inputs.schedules import read_schedule
+from cosim.outputs import Finished, gather
+from cosim.progress import Progress
+from cosim.result import Result
+from cosim.scenario import Scenario
+from cosim.scenario_file import load_scenario, validated
+from validation.replay import Case
+
+Source = Scenario | str | os.PathLike[str]
+_Maker = Callable[[Case, pd.DataFrame, Notes], Controller]
+
+
+def run(scenario: Source, controller: str | Controller | None = None) -> Result:
+    """Schedule the fleet, replay the schedule in OpenDSS, and correct it until it holds.
+
+    `controller` is a name, or a callable from `Problem` to `Schedule`. The default is the scenario's.
+    """
+    return run_with(Progress(), scenario, controller)
+
+
+def replay(scenario: Source, schedule: str | os.PathLike[str]) -> Result:
+    """Judge a schedule that was made elsewhere: a table of ev_id, step, p_kw and q_kvar."""
+    return replay_with(Progress(), scenario, schedule)
+
+
+def run_with(progress: Progress, source: Source, controller: str | Controller | None = None) -> Result:
+    """`run`, reporting to `progress`."""
+    scenario = _loaded(source)
+    if callable(controller):
+        name = f"custom: {getattr(controller, '__name__', type(controller).__name__)}"
+        return _judged(scenario, name, lambda *_: checked(controller), scenario.replay.max_rounds, progress)
+    if controller is not None:
+        tables = scenario.model_dump()
+        tables["controller"]["name"] = controller
+        scenario = validated(Scenario, tables, "The choice of controller")
+    name = scenario.controller.name
+    rounds = 1 if name in OPEN_LOOP else scenario.replay.max_rounds
+    return _judged(
+        scenario, name, lambda *parts: named_controller(scenario, *parts, progress), rounds, progress
+    )
+
+
+def replay_with(progress: Progress, source: Source, path: str | os.PathLike[str]) -> Result:
+    """`replay`, reporting to `progress`."""
+
+    def from_file(case: Case, fleet: pd.DataFrame, notes: Notes) -> Controller:
+        return lambda problem: read_schedule(os.fspath(path), case.ev_ids, problem, notes)
+
+    return _judged(_loaded(source), "replay", from_file, 1, progress)
+
+
+def _loaded(source: Source) -> Scenario:
+    return source if isinstance(source, Scenario) else load_scenario(source)
+
+
+def _judged(scenario: Scenario, name: str, make: _Maker, max_rounds: int, progress: Progress) -> Result:
+    horizon, notes = make_horizon(scenario.horizon), Notes()
+    # Threaded BLAS sums in an order that depends on the thread count, and censoring would magnify that.
+    with threadpool_limits(1, user_api="blas"), public_errors():
+        case, fleet = build_case(scenario, horizon, notes, progress)
+        controller = make(case, fleet, notes)
+        best, history = correct_until_it_holds(case, controller, max_rounds, progress)
+        record = controller.record if isinstance(controller, Admm) else Record()
+        return gather(Finished(scenario, name, horizon, fleet, best, history, record), notes, progress)

@@ -1,0 +1,109 @@
+"""The result of a run, and its folder."""
+
+import io
+import json
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+from pydantic import ValidationError
+
+from cosim import folders
+from cosim.errors import InputError
+from cosim.spreadsheet import as_csv, unguarded
+from validation.summary import FORMAT_VERSION, Summary
+
+_TABLES = ("schedule", "voltages", "iterations", "fleet", "violations")
+_TEXT_COLUMNS = ("ev_id", "node", "point", "time", "arrival", "departure", "cause")
+_COUNT_COLUMNS = ("step", "round", "iteration", "broadcasts", "bytes", "messages", "rows")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A verdict with its evidence. Each table has the columns of the CSV file of its name."""
+
+    summary: Summary
+    schedule: pd.DataFrame
+    voltages: pd.DataFrame
+    iterations: pd.DataFrame
+    fleet: pd.DataFrame
+    violations: pd.DataFrame
+    _documents: Callable[[], dict[str, bytes]] = field(repr=False)
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        return f"<Result: {summary.verdict}, {summary.controller}, {summary.ev_count} EVs, objective {summary.objective:.6g}>"
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write the run folder, whole or not at all. It replaces only an earlier run. Returns the report's path."""
+        folders.check_replaceable(Path(folder))
+        folders.write_whole(Path(folder), run_files(self))
+        return Path(folder) / "report.html"
+
+
+def run_files(result: Result) -> dict[str, bytes]:
+    """The run folder's content, by relative path."""
+    tables = {f"{name}.csv": as_csv(getattr(result, name)) for name in _TABLES}
+    return {
+        "summary.json": result.summary.model_dump_json(indent=2).encode() + b"\n",
+        **tables,
+        **result._documents(),
+    }
+
+
+def load_summary(folder: Path) -> Summary:
+    """A run folder's `summary.json`."""
+    path = folder / "summary.json"
+    try:
+        content = json.loads(path.read_bytes())
+        if (version := content["format_version"]) != FORMAT_VERSION:
+            raise InputError(
+                f"{path} has format_version {version}; this release reads {FORMAT_VERSION}. Upgrade."
+            )
+        return Summary.model_validate(content)
+    except OSError as error:
+        raise InputError(
+            f"{folder} is not a run folder: summary.json cannot be read ({error.strerror})."
+        ) from error
+    except ValidationError as error:
+        place = ".".join(map(str, error.errors()[0]["loc"]))
+        raise InputError(
+            f"{path} is damaged: {place} is missing or wrong. Run the scenario again."
+        ) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged, or is not a run's summary. Run the scenario again.") from error
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Open a run folder. The feeder and the other inputs are not needed."""
+    folder = Path(folder)
+    summary, files = load_summary(folder), folders.read_whole(folder)
+    tables = {name: _table(folder / f"{name}.csv", files.pop(f"{name}.csv", b"")) for name in _TABLES}
+    steps, said = len(tables["voltages"]) // summary.voltage.points, summary.voltage
+    rows = {"voltages": steps * said.points, "schedule": steps * summary.ev_count, "fleet": summary.ev_count}
+    rows |= {
+        "iterations": summary.communication.iterations,
+        "violations": said.caused + said.worsened + said.existing,
+    }
+    for name, count in rows.items():
+        if len(tables[name]) != count:
+            raise InputError(
+                f"{folder}: {name}.csv does not have the rows that the other files imply. Run the scenario again."
+            )
+    files.pop("summary.json", None)
+    return Result(summary, **tables, _documents=files.copy)
+
+
+def _table(path: Path, content: bytes) -> pd.DataFrame:
+    try:
+        frame = pd.read_csv(io.BytesIO(content), dtype=str, keep_default_na=False)
+        for name in frame:
+            if name in _TEXT_COLUMNS:
+                frame[name] = frame[name].map(unguarded)
+            else:
+                frame[name] = frame[name].replace("", "nan").astype(int if name in _COUNT_COLUMNS else float)
+    except ValueError as error:
+        raise InputError(f"{path} is missing or damaged ({error}). Run the scenario again.") from error
+    return frame

@@ -1,0 +1,271 @@
+"""The scenario's keys. Each key's type, default and meaning is stated here and nowhere else."""
+
+import datetime
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+MAX_EVS = 100_000
+MAX_STEPS = 10_000
+MAX_EV_STEPS = 20_000_000
+
+ControllerName = Literal["cc-admm", "admm", "central", "price-only", "uncontrolled"]
+
+
+def _as_text(value: Any) -> Any:
+    """TOML has dates, times and numbers of its own, and users write them where text is meant."""
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    return str(value) if type(value) is int else value
+
+
+def _flattened(table: Any) -> Any:
+    """TOML reads an unquoted `line.a = 1` as a table within a table."""
+    if not isinstance(table, dict):
+        return table
+    flat = {}
+    for name, value in table.items():
+        inner = _flattened(value) if isinstance(value, dict) else None
+        flat.update({name: value} if inner is None else {f"{name}.{k}": v for k, v in inner.items()})
+    return flat
+
+
+Text = Annotated[str, BeforeValidator(_as_text)]
+ClockTime = Annotated[
+    str, Field(pattern=r"^(([01]?\d|2[0-3]):[0-5]\d|24:00)(:00)?$"), BeforeValidator(_as_text)
+]
+Positive = Annotated[float, Field(gt=0)]
+
+
+def key(default: Any, meaning: str, **bounds: Any) -> Any:
+    """A key, with the sentence that the docs and `cosim init` show for it."""
+    return Field(default, description=meaning, **bounds)
+
+
+class Section(BaseModel):
+    """One table of a TOML file."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    def _at_most_one_of(self, *names: str) -> None:
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise ValueError(f"give only one of {' and '.join(given)}")
+
+
+class FeederSettings(Section):
+    """The grid."""
+
+    source: str = key(
+        ..., "An OpenDSS master file, a pandapower .json, `pandapower:<network>` or `builtin:<name>`."
+    )
+    voltage_bases_kv: list[Positive] | None = key(
+        None, "Line-to-line kV of each level, for scripts that set none."
+    )
+    frequency_hz: Positive | None = key(None, "For scripts that do not say.")
+
+
+class HorizonSettings(Section):
+    """The time that is scheduled."""
+
+    start: Text = key("2025-01-01 12:00", "Date and time, year first.")
+    steps: int = key(48, "Number of steps.", ge=1, le=MAX_STEPS)
+    step_minutes: int = key(30, "Length of a step.", ge=1, le=1440)
+    timezone: str | None = key(
+        None, "Such as `Australia/Sydney` or `+10:00`. Without it, clocks never change."
+    )
+
+
+class TableSettings(Section):
+    """How to read a table. Needed only where the file leaves it open."""
+
+    file: str | None = key(None, "A CSV or XLSX file.")
+    sheet: Text | None = key(None, "The XLSX sheet.")
+    columns: dict[str, Text] | None = key(
+        None, 'Your header for each of our names, as in `{ time = "Zeit" }`.'
+    )
+    where: dict[str, Text] | None = key(
+        None, 'Keep only rows with these values, as in `{ REGION = "TAS1" }`.'
+    )
+    decimal: Literal[".", ","] | None = key(None, "The decimal mark.")
+    day_first: bool | None = key(None, "Whether 03/04/2025 is the third of April.")
+    timezone: str | None = key(None, "The file's clock, if it is not the horizon's.")
+
+
+class SeriesSettings(TableSettings):
+    """How to read a table of values over time."""
+
+    stamps: Literal["start", "end"] | None = key(
+        None, "The end of its interval that a time marks. Default: start."
+    )
+    interval_minutes: Positive | None = key(
+        None, "The longest that a value holds. Default: the usual spacing."
+    )
+
+
+class LoadSettings(SeriesSettings):
+    """The feeder's own demand. With no file: its load shapes, or else a residential day."""
+
+    scale: float = key(1.0, "Multiplies every load.", ge=0)
+    unit: Literal["multiplier", "kw", "kwh", "w", "wh"] | None = key(
+        None, "Of the values, if no header says."
+    )
+    measures: Literal["customer", "feeder", "shape"] = key(
+        "customer",
+        "What a measured series is: one load's power, the feeder's total, or a shape for nominal power.",
+    )
+    assign: Literal["name", "random"] | None = key(None, "How several series find their loads.")
+    seed: int = key(0, "For dealing series out at random.", ge=0)
+
+
+class Band(Section):
+    """A price by clock time. It may run past midnight."""
+
+    start: ClockTime
+    end: ClockTime
+    price: float
+
+
+class TariffSettings(SeriesSettings):
+    """Prices per kWh. With no keys: 0.54 from 14:00 to 20:00, 0.15 from 22:00 to 07:00, and otherwise 0.23."""
+
+    unit: Literal["per_kwh", "per_mwh", "cents_per_kwh"] | None = key(None, "Of the file's prices.")
+    bands: list[Band] | None = key(None, 'As in `[{ start = "22:00", end = "07:00", price = 0.15 }]`.')
+    price: float | None = key(None, "The price outside all bands; with no bands, a flat price.")
+    feed_in_price: float | None = key(
+        None, "Paid for energy delivered, but never more than that step's price."
+    )
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        self._at_most_one_of("file", "bands")
+        self._at_most_one_of("file", "price")
+        return self
+
+
+class FleetSettings(TableSettings):
+    """The EVs: a fleet table or a charging log in `file`, or else generated."""
+
+    count: int | None = key(None, "EVs to generate, or to draw from a log.", ge=1, le=MAX_EVS)
+    share: Positive | None = key(None, "The same, as EVs per customer. A generated fleet has 0.5 by default.")
+    seed: int = key(0, "For placing, generating and drawing.", ge=0)
+    arrival: ClockTime = key("18:00", "Mean arrival of a generated EV.")
+    departure: ClockTime = key("07:00", "Mean departure of a generated EV.")
+    spread_hours: float = key(1.5, "Standard deviation of both.", ge=0, le=12)
+    energy_kwh: Positive = key(
+        12.0, "Mean need of a generated EV; each needs a half to one and a half of it."
+    )
+    energy_unit: Literal["kwh", "wh"] | None = key(None, "Of a log's energy, if no header says.")
+    earlier_arrivals: Literal["drop", "prorate"] = key("drop", "A log's stays that began before the horizon.")
+    capacity_kwh: Positive = key(60.0, "Battery size, where no column gives it.")
+    charge_kw: Positive = key(7.0, "Charger rating, where no column gives it.")
+    charge_efficiency: float = key(1.0, "Where no column gives it.", gt=0, le=1)
+    discharge_efficiency: float = key(1.0, "Where no column gives it.", gt=0, le=1)
+    discharge: bool = key(True, "False forbids discharging for the whole fleet.")
+    reactive: bool = key(True, "False forbids reactive power for the whole fleet.")
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        self._at_most_one_of("count", "share")
+        return self
+
+
+class CostSettings(Section):
+    """What the objective adds to the cost of energy."""
+
+    kappa: float = key(1e-4, "Weight of p², in money per kW² and step. It stands for battery wear.", ge=0)
+    reactive_weight: float = key(1e-4, "Weight of q². The paper has 0.", ge=0)
+
+
+class LimitSettings(Section):
+    """What the schedule must keep."""
+
+    v_min_pu: float = key(0.95, "Lowest legal voltage.", gt=0, lt=2)
+    v_max_pu: float = key(1.05, "Highest legal voltage.", gt=0, le=2)
+    at: Literal["customers", "all"] = key("customers", "`all` adds every energised phase of every bus.")
+    tolerance_pu: float = key(1e-4, "The largest violation that still passes.", ge=1e-7, le=0.1)
+    thermal: bool = key(False, "Keep lines and transformers within their ratings too.")
+    ratings: Annotated[dict[str, Positive] | None, BeforeValidator(_flattened)] = key(
+        None, 'kVA of transformers and amps of lines, as in `{ "transformer.tr1" = 250 }`.'
+    )
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.v_min_pu >= self.v_max_pu:
+            raise ValueError("v_min_pu must be below v_max_pu")
+        return self
+
+
+class Failure(Section):
+    """EVs or links that are out from iteration `at`, and back at `until`."""
+
+    evs: list[Text] = []
+    share: float = Field(0.0, ge=0, le=1)
+    links: list[Annotated[list[Text], Field(min_length=2, max_length=2)]] = []
+    at: int = Field(1, ge=1)
+    until: int | None = None
+
+    @model_validator(mode="after")
+    def _meaningful(self) -> Self:
+        if not (self.evs or self.share or self.links):
+            raise ValueError("name the evs, share or links that fail")
+        if self.until is not None and self.until <= self.at:
+            raise ValueError("until must come after at")
+        return self
+
+
+class ControllerSettings(Section):
+    """Who makes the schedule. Keys that the chosen controller does not use are ignored."""
+
+    name: ControllerName = key("cc-admm", "The controller.")
+    solver: Literal["clarabel", "scs"] = key("clarabel", "For `central`.")
+    graph: str = key(
+        "complete", "`complete`, `ring:<neighbours>`, `random:<neighbours>`, `feeder` or an edge list."
+    )
+    seed: int = key(0, "For the random graph, losses and failures.", ge=0)
+    step_size: Positive | None = key(None, "The paper's c, for kW and p.u.². Default: automatic, row by row.")
+    gamma: Positive | None = key(None, "With `epsilon`, the paper's threshold γ·εᵏ. Default: adaptive.")
+    epsilon: float | None = key(None, "See `gamma`.", gt=0, lt=1)
+    max_iterations: int = key(3000, "In each round.", ge=1)
+    stop_early: bool = key(True, "False runs all of `max_iterations`, as the paper does.")
+    rows: Literal["screened", "all"] = key(
+        "screened", "`all` watches every voltage limit, as the paper does."
+    )
+    encoding: Literal["compact", "exact"] = key("compact", "`exact` sends whole vectors of doubles.")
+    loss_probability: float = key(0.0, "Of each message to each neighbour.", ge=0, lt=1)
+    beacons: bool = key(True, "Find and repair lost messages. False is the plain algorithm.")
+    failures: list[Failure] | None = key(
+        None,
+        'As in `[{ evs = ["ev3"], at = 10, until = 50 }, { share = 0.05 }, { links = [["ev1", "ev2"]] }]`.',
+    )
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if (self.gamma is None) != (self.epsilon is None):
+            raise ValueError("give both gamma and epsilon, or neither")
+        if any(max(x.at, x.until or 0) > self.max_iterations for x in self.failures or ()):
+            raise ValueError("failures must begin and end within max_iterations")
+        return self
+
+
+class ReplaySettings(Section):
+    """The check in the nonlinear power flow."""
+
+    controls: Literal["live", "held"] = key(
+        "live", "`held` keeps taps and capacitors as they are without EVs."
+    )
+    max_rounds: int = key(12, "Of scheduling and replaying. 1 is the paper's open loop.", ge=1, le=1000)
+
+
+class Scenario(Section):
+    """Everything that a run depends on. `load_scenario` makes one from a file."""
+
+    feeder: FeederSettings
+    horizon: HorizonSettings = HorizonSettings()
+    load: LoadSettings = LoadSettings()
+    tariff: TariffSettings = TariffSettings()
+    fleet: FleetSettings = FleetSettings()
+    cost: CostSettings = CostSettings()
+    limits: LimitSettings = LimitSettings()
+    controller: ControllerSettings = ControllerSettings()
+    replay: ReplaySettings = ReplaySettings()

@@ -1,0 +1,131 @@
+"""The typed record behind `summary.json`. A figure is None where no power flow converged to give it."""
+
+from typing import Literal
+
+from pydantic import BaseModel, ConfigDict
+
+FORMAT_VERSION = 1
+
+
+class Record(BaseModel):
+    """Read-only. Fields that a later release adds are kept."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", protected_namespaces=())
+
+
+class Violation(Record):
+    """One point's worst step among those with one cause."""
+
+    cause: Literal["caused", "worsened", "existing"]
+    point: str
+    step: int
+    time: str
+    baseline_pu: float
+    nonlinear_pu: float
+    violation_pu: float
+    steps: int  # in violation from this cause
+
+
+class Voltage(Record):
+    """The replay of the final schedule, over all watched points and steps."""
+
+    min_pu: float | None
+    max_pu: float | None
+    violation_pu: float | None
+    baseline_violation_pu: float
+    model_error_pu: float | None
+    model_error_rms_pu: float | None
+    rounds: int
+    points: int
+    caused: int  # point-steps outside the limits that were inside without EVs
+    worsened: int  # that were outside, and are now further out
+    existing: int  # that were outside, and are no further out
+    worst: list[Violation]
+
+
+class Thermal(Record):
+    """Current as a share of rating, in the most loaded conductor."""
+
+    enforced: bool
+    max_loading: float | None
+    baseline_max_loading: float | None
+    conductor: str | None
+    time: str | None
+    rating_is_default: bool | None
+
+
+class Communication(Record):
+    """Totals over all rounds. All are 0 for controllers that do not talk."""
+
+    iterations: int = 0
+    broadcasts: int = 0
+    messages: int = 0
+    bytes: int = 0
+    broadcast_share: float = 0.0  # of one broadcast from every EV in every iteration: the paper's measure
+    repair_bytes: int = 0
+    lost_messages: int = 0
+    cut_off: list[str] = []  # EVs on their fallback schedule at the end
+    graph_parts: int = 1  # the most parts that the working EVs were ever in
+
+
+class Outcome(Record):
+    """What one schedule costs, and what it does to the feeder."""
+
+    objective: float
+    energy_cost: float
+    min_pu: float | None
+    max_pu: float | None
+    violation_pu: float | None
+    max_loading: float | None
+    diverged_steps: int
+
+
+class Round(Outcome):
+    """One schedule and its replay."""
+
+    round: int
+    change: str  # what was done to the model before this round
+    chosen: bool
+
+
+class CrossCheck(Record):
+    """The replay against pandapower's own power flow."""
+
+    method: str
+    steps: int  # that were compared
+    difference_pu: float | None
+
+
+class FeederFacts(Record):
+    """The size of the feeder."""
+
+    name: str
+    nodes: int
+    loads: int
+
+
+class Summary(Record):
+    """The verdict of a run, and the figures behind it."""
+
+    format_version: int = FORMAT_VERSION
+    verdict: Literal["pass", "fail"]
+    reasons: list[str]
+    controller: str
+    ev_count: int
+    objective: float
+    energy_cost: float
+    voltage: Voltage
+    thermal: Thermal
+    communication: Communication
+    uncontrolled: Outcome
+    history: list[Round]
+    losses_kwh: float | None
+    baseline_losses_kwh: float
+    max_unbalance_percent: float | None
+    cross_check: CrossCheck | None
+    feeder: FeederFacts
+    charging_log: dict[str, int | float] | None
+    notes: list[str]
+    warnings: list[str]
+    seconds: dict[str, float]
+    versions: dict[str, str]

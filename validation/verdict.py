@@ -1,0 +1,123 @@
+"""Why a replayed schedule fails. It passes when there is no reason."""
+
+import numpy as np
+import pandas as pd
+
+from validation.replay import Replay, largest
+from validation.summary import Thermal, Violation, Voltage
+
+CAUSES = {
+    "caused": "The EVs cause violations",
+    "worsened": "The EVs worsen violations that were there without them",
+    "existing": "Violations that were there without EVs remain",
+}
+_OWN_SLACK = 1e-3  # kW, kVA and kWh: what rounding in a schedule file may add
+_NAMED = 3
+_LISTED = 10
+
+
+def violations(replay: Replay) -> pd.DataFrame:
+    """Every point and step outside the limits, worst first, with its cause."""
+    case, tolerance_pu = replay.case, replay.case.standard.tolerance_pu
+    point, step = np.nonzero(replay.excess_pu[0] > tolerance_pu)
+    now, before = replay.v_pu[point, step], case.without_evs.v_pu[point, step]
+    outward = np.where(now < case.standard.v_min_pu, -1, 1)
+    limit = np.where(outward < 0, case.standard.v_min_pu, case.standard.v_max_pu)
+    was_inside, further = outward * (before - limit) <= tolerance_pu, outward * (now - before) > tolerance_pu
+    columns = {
+        "cause": np.select([was_inside, further], ["caused", "worsened"], "existing"),
+        "point": np.array(case.grid.points.names, object)[point],
+        "step": step,
+        "time": np.array(case.times, object)[step],
+        "baseline_pu": before,
+        "nonlinear_pu": now,
+        "violation_pu": replay.excess_pu[0][point, step],
+    }
+    return pd.DataFrame(columns).sort_values(
+        "violation_pu", ascending=False, kind="stable", ignore_index=True
+    )
+
+
+def voltage_record(replay: Replay, found: pd.DataFrame, rounds: int) -> Voltage:
+    """The summary's `voltage`, from the table of violations."""
+    error = abs(replay.linear_pu - replay.held_pu)
+    counted = found.assign(steps=found.groupby(["cause", "point"])["step"].transform("size"))
+    worst = counted.drop_duplicates(["cause", "point"]).groupby("cause").head(_LISTED)
+    return Voltage(
+        **replay.outcome.model_dump(include={"min_pu", "max_pu", "violation_pu"}),
+        baseline_violation_pu=replay.case.without_evs.outcome.violation_pu or 0.0,
+        model_error_pu=largest(error),
+        model_error_rms_pu=None if np.isnan(error).all() else float(np.sqrt(np.nanmean(error**2))),
+        rounds=rounds,
+        points=len(replay.v_pu),
+        **{cause: int((found["cause"] == cause).sum()) for cause in CAUSES},  # type: ignore[arg-type]
+        worst=[
+            Violation(**row) for cause in CAUSES for row in worst[worst["cause"] == cause].to_dict("records")
+        ],
+    )
+
+
+def thermal_record(replay: Replay) -> Thermal:
+    """The summary's `thermal`."""
+    case, most = replay.case, replay.outcome.max_loading
+    conductor, step = (0, 0) if most is None else divmod(int(np.nanargmax(replay.loading)), len(case.times))
+    return Thermal(
+        enforced=case.standard.thermal,
+        max_loading=most,
+        baseline_max_loading=case.without_evs.outcome.max_loading,
+        conductor=None if most is None else case.grid.feeder.conductors.label[conductor],
+        time=None if most is None else case.times[step],
+        rating_is_default=None if most is None else bool(case.standard.default_rating[conductor]),
+    )
+
+
+def overload(thermal: Thermal) -> str:
+    """The most loaded conductor, in words."""
+    default = " (only OpenDSS's default; see limits.ratings)" if thermal.rating_is_default else ""
+    return (
+        f"{thermal.conductor} carries {thermal.max_loading:.1%} of its rating{default} at {thermal.time}; "
+        f"without EVs the highest loading is {thermal.baseline_max_loading:.1%}."
+    )
+
+
+def reasons(replay: Replay, voltage: Voltage, thermal: Thermal) -> list[str]:
+    """One sentence for each way in which the schedule fails."""
+    found, case = [], replay.case
+    if len(diverged := np.flatnonzero(~replay.flow.converged)):
+        found.append(
+            f"The power flow did not converge in {len(diverged)} steps, first at {case.times[diverged[0]]}."
+        )
+    for cause, lead in CAUSES.items():
+        if named := [x for x in voltage.worst if x.cause == cause][:_NAMED]:
+            places = "; ".join(
+                f"{x.point} is at {x.nonlinear_pu:.4f} p.u. at {x.time} ({x.baseline_pu:.4f} without EVs)"
+                for x in named
+            )
+            found.append(f"{lead}, in {getattr(voltage, cause):,} point-steps: {places}.")
+    if thermal.enforced and (thermal.max_loading or 0) > case.standard.loading_limit:
+        found.append(overload(thermal))
+    return found + _own_limits_broken(replay)
+
+
+def _own_limits_broken(replay: Replay) -> list[str]:
+    case, p_kw, q_kvar = replay.case, replay.schedule.p_kw, replay.schedule.q_kvar
+    fleet, soc_kwh, kva = case.problem.fleet, case.problem.soc_kwh(p_kw), np.hypot(p_kw, q_kvar)
+    leaving = np.arange(case.problem.steps) == np.maximum(fleet.end_step - 1, 0)[:, None]
+    excesses = {
+        ("draw power while unplugged", "kVA"): kva * ~case.problem.available,
+        ("charge faster than charge_kw", "kW"): p_kw - fleet.charge_kw[:, None],
+        ("discharge faster than discharge_kw", "kW"): -p_kw - fleet.discharge_kw[:, None],
+        ("exceed inverter_kva", "kVA"): kva - fleet.inverter_kva[:, None],
+        ("use reactive power that they do not have", "kvar"): abs(q_kvar) * ~fleet.reactive[:, None],
+        ("go over max_kwh", "kWh"): soc_kwh - fleet.max_kwh[:, None],
+        ("go under min_kwh", "kWh"): fleet.min_kwh[:, None] - soc_kwh,
+        ("leave short of their target", "kWh"): (fleet.target_kwh[:, None] - soc_kwh) * leaving,
+    }
+    found = []
+    for (what, unit), excess in excesses.items():
+        if count := int((excess > _OWN_SLACK).any(axis=1).sum()):
+            ev, step = divmod(int(excess.argmax()), case.problem.steps)
+            found.append(
+                f"{count:,} of the EVs {what}: {case.ev_ids[ev]} by {excess[ev, step]:.4g} {unit} at {case.times[step]}."
+            )
+    return found
