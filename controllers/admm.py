@@ -74,6 +74,7 @@ class Admm:
         self._graph, self._settings, self._on_iteration = graph, settings, on_iteration
         self._rng = np.random.default_rng(settings.seed)
         self._turning_points = turning_points(settings.outages)
+        self._survey: Survey | None = None
         self.record = Record()
         self.agents: Agents | None = None
 
@@ -115,7 +116,8 @@ class Admm:
             )
         agents, supervisor = self.agents, self._supervisor
         traffic = agents.iterate(iteration, supervisor.margin_pu)
-        survey, prices = Survey(own, agents.plan), agents.channel.announced.mean(axis=0)
+        self._survey = survey = Survey(own, agents.plan, self._survey)
+        prices = agents.channel.announced.mean(axis=0)
         ending = supervisor.judge(iteration, agents.plan, survey, prices)
         if self._settings.screening and iteration % SCREEN_EVERY == 1:
             supervisor.screen(iteration, agents.plan, survey, prices)
@@ -148,7 +150,9 @@ class Admm:
         if not graph.count:
             self.agents = None
             return 0
-        self.agents = agents = Agents(own, *self._channel_and_censor(graph))
+        self.agents = agents = Agents(
+            own, *self._channel_and_censor(graph), all_rows=not self._settings.screening
+        )
         self._supervisor = Supervisor(
             own, float(agents.channel.degree.mean()), graph.mixing, self._settings.tolerance_pu
         )

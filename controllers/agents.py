@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.censoring import Censor
 from controllers.channel import Channel, Traffic
-from controllers.local import LocalSolver
+from controllers.local import LocalSolver, centred_q
 from controllers.problem import Problem, Schedule
 from controllers.screening import Rows, carried_over, no_rows, penalty
 
@@ -17,9 +17,10 @@ _CAP_TIMES_PENALTY = 100  # λ stays bounded, but limits out of reach are shared
 class Agents:
     """N agents that agree on the multipliers λ of M coupling rows."""
 
-    def __init__(self, problem: Problem, channel: Channel, censor: Censor) -> None:
+    def __init__(self, problem: Problem, channel: Channel, censor: Censor, all_rows: bool = False) -> None:
+        self._problem, self._q_is_free = problem, all_rows and problem.reactive_weight == 0
         self.channel, self.censor = channel, censor
-        self._solver, self._site = LocalSolver(problem), problem.site
+        self._solver = LocalSolver(problem)
         self._cap = _CAP_TIMES_PENALTY * penalty(problem)
         self.rows = no_rows(problem)
         self.plan = self._solver.at_prices()
@@ -34,7 +35,7 @@ class Agents:
         tells. All then begin by asking the same price. Otherwise ν starts at 0, as in the paper.
         """
         if not np.array_equal(rows.key, self.rows.key):
-            load = rows.load(self._site, self.plan)
+            load = rows.load(self._problem.site, self.plan)
             first_dual = load - load.mean(axis=0) if level else 0.0
             self.dual = carried_over(self.dual, self.rows.key, rows.key, first_dual)
             self.channel.watch(self.rows.key, rows.key, load)
@@ -48,12 +49,18 @@ class Agents:
         offset -= (self.rows.bound - margin_pu) / len(degree)
         channel.expect(offset, c, self._cap)
         # 2. (p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)
-        # 3. λ = max(0, Γp + Ξq + a) / (2cd), which the solver writes over a
-        best = self._solver.against_rows(self.rows, offset, 1 / (2 * c), 1 / channel.degree, self._cap)
-        self.multiplier = offset
+        # 3. λ = max(0, Γp + Ξq + a) / (2cd), which the solver writes over its copy of a
+        self.multiplier = offset.copy()
+        best = self._solver.against_rows(
+            self.rows, self.multiplier, 1 / (2 * c), 1 / channel.degree, self._cap
+        )
+        if self._q_is_free:
+            best = centred_q(self._problem, self.rows, offset, best)
         # 4. Broadcast λ, unless the neighbours' idea of it is close enough.
         speaking = self.censor.speaking(iteration, self.multiplier - channel.announced, c)
-        traffic = channel.deliver(self.multiplier, lambda: self.rows.load(self._site, best), speaking, c)
+        traffic = channel.deliver(
+            self.multiplier, lambda: self.rows.load(self._problem.site, best), speaking, c
+        )
         # 5. ν += c·Σₘ(λ̂ₙ − λ̂ₘ)
         self.dual += c * (degree * channel.announced - channel.heard) + channel.dual_repair
         if channel.silence_keeps_plan:

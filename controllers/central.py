@@ -1,5 +1,6 @@
 """The whole problem in one cvxpy solve: the reference that the decentralised controllers are judged by."""
 
+import math
 import warnings
 from typing import Any
 
@@ -40,7 +41,11 @@ class Central:
             schedule = solve_with_rows(problem, rows, self._solver)
             keys, before, survey = rows.key, survey, Survey(problem, schedule)
             giving_way = rows.excess(survey.p_kw, survey.q_kvar).max(initial=0) > 4 * self._accuracy_pu
-            if giving_way and solves and survey.squared_violation > 0.97 * before.squared_violation:
+            if (
+                giving_way
+                and solves
+                and math.isclose(survey.squared_violation, before.squared_violation, rel_tol=0.03)
+            ):
                 break  # limits are out of reach, and more rows only trade one violation for another
             if np.isin(survey.worst_keys(self._accuracy_pu, _ROWS_PER_STEP), keys).all():
                 break

@@ -85,7 +85,7 @@ class PredictingChannel(Channel):
 
     def expect(self, offset: np.ndarray, c: np.ndarray, cap: float) -> None:
         """λ̂ = max(0, last known load + a) / (2cd)."""
-        self._offset, self._weight, self._cap = offset.copy(), 1 / (2 * c * self.degree[0]), cap
+        self._offset, self._weight, self._cap = offset, 1 / (2 * c * self.degree[0]), cap
         self.announced = self._predicted(slice(None))
 
     def _predicted(self, agents: np.ndarray | slice) -> np.ndarray:

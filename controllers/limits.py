@@ -18,7 +18,10 @@ FACETS = 72
 class Limits(Protocol):
     """K quantities, each held within a convex set in each step. The set's sides are numbered."""
 
-    def excess(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
+        """(K, T): what (S, T) power adds to each quantity. It is linear, so changes can be added up."""
+
+    def excess(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(K, T) twice: how far each quantity lies beyond its nearest side, and which side that is."""
 
     def rows(
@@ -48,16 +51,21 @@ class VoltageLimits:
     upper_sq: np.ndarray  # (K, T)
     tangents: Tangents | None = None
 
-    def squared(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
-        """(K, T): the model's squared voltage for (S, T) power."""
-        drop = self.r @ p_kw + self.x @ q_kvar
+    def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
+        """(K, T): the rise in squared voltage."""
+        busy = _busy_sites(p_kw, q_kvar)
+        drop = self.r[:, busy] @ p_kw[busy] + self.x[:, busy] @ q_kvar[busy]
         if own := self.tangents:
             drop[own.point, own.step] = along_rows(own.r, own.x, own.step, p_kw, q_kvar)
-        return self.baseline_sq - drop
+        return -drop
 
-    def excess(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def squared(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
+        """(K, T): the model's squared voltage for (S, T) power."""
+        return self.baseline_sq + self.effect(p_kw, q_kvar)
+
+    def excess(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Side 0 is the lower limit and side 1 the upper. Near 1 p.u., Δv is half of Δv²."""
-        squared = self.squared(p_kw, q_kvar)
+        squared = self.baseline_sq + effect
         under, over = self.lower_sq - squared, squared - self.upper_sq
         return np.maximum(under, over) / 2, over > under
 
@@ -84,13 +92,14 @@ class ThermalLimits:
     per_kw: np.ndarray  # (C, S) complex
     upper: np.ndarray  # (C, T)
 
-    def current(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
-        """(C, T): the model's complex current for (S, T) power."""
-        return self.baseline + self.per_kw @ (p_kw - 1j * q_kvar)
+    def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
+        """(C, T): the added complex current."""
+        busy = _busy_sites(p_kw, q_kvar)
+        return self.per_kw[:, busy] @ (p_kw - 1j * q_kvar)[busy]
 
-    def excess(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def excess(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Side i faces the direction 2πi/FACETS, so both directions of flow are covered."""
-        current = self.current(p_kw, q_kvar)
+        current = self.baseline + effect
         side = np.rint(np.angle(current) * FACETS / (2 * np.pi)).astype(int) % FACETS
         return PU_PER_LOADING * ((current * _TURNS[side]).real - self.upper), side
 
@@ -104,6 +113,12 @@ class ThermalLimits:
 
 
 _TURNS = np.exp(-2j * np.pi * np.arange(FACETS) / FACETS)
+
+
+def _busy_sites(p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray | slice:
+    """The sites with any power, where they are few enough to be worth picking out."""
+    busy = np.flatnonzero(p_kw.any(axis=1) | q_kvar.any(axis=1))
+    return busy if len(busy) < len(p_kw) / 4 else slice(None)
 
 
 def along_rows(

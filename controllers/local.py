@@ -76,3 +76,19 @@ def nearest_feasible(problem: Problem, p_kw: np.ndarray, q_kvar: np.ndarray) -> 
     free = np.zeros(problem.steps)
     distance = replace(problem, price=free, feed_in_price=free, kappa=0.5, reactive_weight=0.5)
     return LocalSolver(distance).at_prices(-p_kw, -q_kvar)
+
+
+def centred_q(problem: Problem, rows: Rows, offset: np.ndarray, best: Schedule) -> Schedule:
+    """Where reactive power is free, every q that breaks none of an EV's rows is optimal. Take the middle one.
+
+    An interior-point solver, as in the paper, does much the same. Every step must have rows.
+    """
+    by_p, by_q = (x[problem.site] for x in rows.by_site)
+    room = -offset - by_p * best.p_kw[:, rows.step]
+    edge = np.divide(room, by_q, out=np.zeros_like(room), where=by_q != 0)
+    starts = np.searchsorted(rows.step, np.arange(problem.steps))
+    rim = np.sqrt(np.maximum(problem.fleet.inverter_kva[:, None] ** 2 - best.p_kw**2, 0))
+    low = np.maximum(np.maximum.reduceat(np.where(by_q < 0, edge, -np.inf), starts, axis=1), -rim)
+    high = np.minimum(np.minimum.reduceat(np.where(by_q > 0, edge, np.inf), starts, axis=1), rim)
+    free = (low < high) & problem.available & problem.fleet.reactive[:, None]
+    return Schedule(best.p_kw, np.where(free, (low + high) / 2, best.q_kvar))

@@ -59,5 +59,5 @@ def around(problem: Problem, active: np.ndarray, fallback: Schedule) -> Problem:
         fleet=problem.fleet.subset(active),
         site=problem.site[active],
         voltage=replace(problem.voltage, baseline_sq=problem.voltage.squared(p_kw, q_kvar)),
-        thermal=thermal and replace(thermal, baseline=thermal.current(p_kw, q_kvar)),
+        thermal=thermal and replace(thermal, baseline=thermal.baseline + thermal.effect(p_kw, q_kvar)),
     )

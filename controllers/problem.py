@@ -91,7 +91,7 @@ class Problem:
 
     def voltage_margin_pu(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(K, T): how far inside its limits the linear model puts each point. Negative is outside."""
-        return -self.voltage.excess(self.at_sites(p_kw), self.at_sites(q_kvar))[0]
+        return -self.voltage.excess(self.voltage.effect(self.at_sites(p_kw), self.at_sites(q_kvar)))[0]
 
     def soc_kwh(self, p_kw: np.ndarray) -> np.ndarray:
         """(N, T): the state of charge at the end of each step."""

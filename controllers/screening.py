@@ -86,10 +86,19 @@ def penalty(problem: Problem) -> float:
 class Survey:
     """How a schedule stands against every limit of the linear model."""
 
-    def __init__(self, problem: Problem, schedule: Schedule) -> None:
+    def __init__(self, problem: Problem, schedule: Schedule, earlier: "Survey | None" = None) -> None:
+        """An `earlier` survey of the same problem saves the work on sites that have not changed."""
         self._problem = problem
         self.p_kw, self.q_kvar = problem.at_sites(schedule.p_kw), problem.at_sites(schedule.q_kvar)
-        self._found = [limits.excess(self.p_kw, self.q_kvar) for limits in problem.limits]
+        self._effects: list[np.ndarray]
+        if earlier and earlier._problem is problem:
+            change = (self.p_kw - earlier.p_kw, self.q_kvar - earlier.q_kvar)
+            self._effects = [
+                x + y.effect(*change) for x, y in zip(earlier._effects, problem.limits, strict=True)
+            ]
+        else:
+            self._effects = [limits.effect(self.p_kw, self.q_kvar) for limits in problem.limits]
+        self._found = [limits.excess(x) for x, limits in zip(self._effects, problem.limits, strict=True)]
         self.violation_pu = max(float(excess.max(initial=0)) for excess, _ in self._found)
         self.squared_violation = sum(float(np.square(x[x > 0]).sum()) for x, _ in self._found)
 

@@ -21,7 +21,7 @@ _BOOST, _MAX_BOOST = 1.5, 30.0  # for a row that stayed broken from one review t
 _BOOST_OUT_OF_REACH, _MAX_BOOST_OUT_OF_REACH = 3.0, 1000.0
 _GAP = 1e-3  # of the objective: the proven distance from the optimum at which to stop
 _MARGIN_COST, _MAX_MARGIN_PU = 4e-4, 5e-4  # bounds are drawn in by what this share of the objective buys
-_PATIENCE, _PROGRESS = 60, 0.995  # out of reach, stop after this many iterations without this much progress
+_PATIENCE, _PROGRESS = 60, 0.002  # out of reach, stop after this many iterations without this much progress
 
 
 class Ending(Enum):
@@ -52,7 +52,7 @@ class Supervisor:
         """Start a round, with the same rows under the problem's new bounds."""
         self._problem, self.rows = problem, rows_for(problem, self.rows.key)
         self._weight = row_weights(problem, self.rows)
-        self._lower_bound, self._out_of_reach = -math.inf, False
+        self._lower_bound, self._out_of_reach, self._worst_total = -math.inf, False, 0.0
         self._least_total, self._progress_total, self._progress_at = math.inf, math.inf, 0
         self.best: Schedule | None = None  # of least violation so far
 
@@ -67,7 +67,8 @@ class Supervisor:
         self._least_excess = np.minimum(self._least_excess, self._excess)
         if survey.squared_violation <= self._least_total:
             self._least_total, self.best = survey.squared_violation, plan
-        if self._least_total < _PROGRESS * self._progress_total:
+        self._worst_total = max(self._worst_total, survey.squared_violation)
+        if self._progress_total - self._least_total > _PROGRESS * (self._worst_total - self._least_total):
             self._progress_total, self._progress_at = self._least_total, iteration
         if self._out_of_reach:
             spent = iteration >= min(self._progress_at + _PATIENCE, self._give_up_at)

@@ -44,7 +44,10 @@ def correct_until_it_holds(
                 break
             if foreseen_pu > 10 * case.standard.tolerance_pu and number - best_round >= _PATIENCE:
                 break
-            stalled = surprise_pu > _STALLED * last_surprise_pu and not _controls_moved(replay, last)
+            stalled = (
+                surprise_pu > _STALLED * last_surprise_pu
+                and not _controls_moved(replay, last or replay).any()
+            )
             problem, change = _corrected(problem, replay, number, stalled)
         last, last_surprise_pu = replay, surprise_pu
     assert best is not None
@@ -61,7 +64,10 @@ def _excess_pairs(problem: Problem, replay: Replay) -> list[tuple[np.ndarray, np
     """For each kind of limit, its excess as the corrected model has it and as the replay does."""
     power = replay.case.site_power(replay.schedule)
     measured = [replay.excess_pu[0], *(x[replay.case.rated] for x in replay.excess_pu[1:])]
-    return [(limits.excess(*power)[0], real) for limits, real in zip(problem.limits, measured, strict=True)]
+    return [
+        (limits.excess(limits.effect(*power))[0], real)
+        for limits, real in zip(problem.limits, measured, strict=True)
+    ]
 
 
 def _surprise_pu(problem: Problem, replay: Replay) -> tuple[float, float]:
@@ -90,9 +96,11 @@ def _finished(problem: Problem, replay: Replay, best: Replay, number: int, surpr
     return wasted <= _WASTED_PU or replay.outcome.objective - floor <= _WORTHWHILE * abs(floor)
 
 
-def _controls_moved(replay: Replay, last: Replay | None) -> bool:
-    now, before = replay.flow.controls, (last or replay).flow.controls
-    return not np.array_equal(now.taps_pu, before.taps_pu) or now.capacitor_states != before.capacitor_states
+def _controls_moved(replay: Replay, last: Replay) -> np.ndarray:
+    """(T,): where a tap or a capacitor stands differently in two replays."""
+    now, before = replay.flow.controls, last.flow.controls
+    switched = [a != b for a, b in zip(now.capacitor_states, before.capacitor_states, strict=True)]
+    return (now.taps_pu != before.taps_pu).any(axis=0) | switched
 
 
 def _corrected(problem: Problem, replay: Replay, number: int, stalled: bool) -> tuple[Problem, str]:
@@ -108,8 +116,8 @@ def _corrected(problem: Problem, replay: Replay, number: int, stalled: bool) -> 
     error_sq = replay.v_pu**2 - model_sq
     lower = standard.v_min_pu**2 - error_sq + push * np.maximum(standard.v_min_pu**2 - replay.v_pu**2, 0)
     upper = standard.v_max_pu**2 - error_sq - push * np.maximum(replay.v_pu**2 - standard.v_max_pu**2, 0)
-    if tighten_only:
-        lower, upper = np.maximum(lower, voltage.lower_sq), np.minimum(upper, voltage.upper_sq)
+    lower = np.where(tighten_only, np.maximum(lower, voltage.lower_sq), lower)
+    upper = np.where(tighten_only, np.minimum(upper, voltage.upper_sq), upper)
     safe_lower, safe_upper = _backed_off(voltage, model_sq)
     voltage = replace(
         voltage,
@@ -118,9 +126,11 @@ def _corrected(problem: Problem, replay: Replay, number: int, stalled: bool) -> 
     )
     if thermal := problem.thermal:
         ceiling = (
-            thermal.upper + thermal.excess(*power)[0] / PU_PER_LOADING - (replay.loading[case.rated] - 1)
+            thermal.upper
+            + thermal.excess(thermal.effect(*power))[0] / PU_PER_LOADING
+            - (replay.loading[case.rated] - 1)
         )
-        ceiling = np.minimum(ceiling, thermal.upper) if tighten_only else ceiling
+        ceiling = np.where(tighten_only, np.minimum(ceiling, thermal.upper), ceiling)
         thermal = replace(thermal, upper=np.where(converged, ceiling, thermal.upper))
     change = (
         "bounds tightened by the replay's error" if tighten_only else "bounds shifted by the replay's error"

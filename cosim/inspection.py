@@ -29,7 +29,7 @@ def describe(source: str) -> dict[str, Any]:
         ),
         "regulators": [name for name, _ in feeder.regulators],
         "switched_capacitors": list(feeder.switched_capacitors),
-        "generators": list(feeder.sources),
+        "generators": [name for name in feeder.sources if name != "vsource.source"],
         "transformer_kva": {name: kva for name, kva in ratings if name.startswith("transformer.")},
         "base_case_min_pu": None if base_case is None else float(base_case.min()),
         "base_case_max_pu": None if base_case is None else float(base_case.max()),

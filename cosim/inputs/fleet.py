@@ -108,7 +108,8 @@ def _from_table(
         position = table.find(name) if described else table.column(name)
         if position is None:
             table.refuse_near_miss(name)
-            table.how.append(f"no {name}, so {described}")
+            if name not in _EFFICIENCIES or default != 1:
+                table.how.append(f"no {name}, so {described}")
             fleet[name] = default() if callable(default) else default
         elif name in _FIGURES:
             fleet[name] = quantity(table, position, name.rsplit("_", 1)[1])
