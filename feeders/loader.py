@@ -55,6 +55,14 @@ def read_script(source: str) -> Script:
     return stage(Path(place).resolve())
 
 
+def portable_files(path: str) -> tuple[bytes, dict[str, bytes]]:
+    """The feeder as one file, and the data files that it names by relative path."""
+    if is_pandapower(path) and Path(path).is_file():
+        return Path(path).read_bytes(), {}
+    script = read_script(path)
+    return "\n".join(command.text for command in script.commands).encode(), script.data_files
+
+
 def load_feeder(
     source: str, voltage_bases_kv: Sequence[float] | None = None, frequency_hz: float | None = None
 ) -> Feeder:
@@ -190,7 +198,6 @@ def _describe(
         name=engine.Circuit.Name(),
         commands=tuple(commands),
         data_files=script.data_files,
-        inputs=tuple(script.inputs),
         frequency_hz=engine.Solution.Frequency(),
         load_multiplier=engine.Solution.LoadMult(),
         controls_off=controls_off,

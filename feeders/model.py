@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 
 import numpy as np
 
@@ -80,7 +79,6 @@ class Feeder:
     name: str
     commands: tuple[str, ...]
     data_files: dict[str, bytes]
-    inputs: tuple[Path, ...]
     frequency_hz: float
     load_multiplier: float
     controls_off: bool

@@ -56,7 +56,6 @@ class Script:
     commands: list[Command] = field(default_factory=list)
     data_files: dict[str, bytes] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    inputs: list[Path] = field(default_factory=list)  # every file that was read
 
 
 def stage(master: Path) -> Script:
@@ -136,11 +135,9 @@ class _Stager:
         try:
             if path.stat().st_size > MAX_FILE_BYTES:
                 raise FeederError(f"{path} is over the limit of {MAX_FILE_BYTES // 10**6} MB for one file.")
-            content = path.read_bytes()
+            return path.read_bytes()
         except OSError as error:
             raise FeederError(f"Cannot read {path}: {error.strerror}.") from error
-        self.script.inputs.append(path)
-        return content
 
     def _take(self, line: str, origin: str) -> None:
         first = _ARGUMENT.match(line)

@@ -1,0 +1,231 @@
+"""A pandapower network, read and completed: what it lacks is assumed aloud, and what we lack is refused."""
+
+import inspect
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from feeders.errors import FeederError
+from feeders.script import MAX_FILE_BYTES, decode
+
+Network = Any
+"""A pandapowerNet."""
+
+DEVICES = ("load", "asymmetric_load", "sgen", "asymmetric_sgen")
+_CONVERTED = {"bus", "ext_grid", "line", "trafo", "switch", "shunt", "gen", "storage", "controller", *DEVICES}
+_VECTOR_GROUPS = ("Dyn", "Yzn", "YNyn", "YNd", "Dd", "Yy")
+_STIFF_MVA = 1e9
+_NO_MAGNETISING_PERCENT = 1e7
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """pandapower warns and logs about its own internals."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def read_network(place: str) -> tuple[Network, list[str]]:
+    """The network in a .json or at `pandapower:<name>`, with only what is in service, and the assumptions."""
+    with quietly():
+        net = _by_name(place.removeprefix("pandapower:")) if place.startswith("pandapower:") else _file(place)
+        _drop_idle(net)
+        _refuse_unsupported(net, place)
+        steps = (
+            _fix_generators,
+            _complete_sources,
+            _complete_lines,
+            _complete_transformers,
+            _simplifications,
+        )
+        notes = [note for step in steps for note in step(net, place)]
+    for table in DEVICES:  # pandapower's three-phase flow passes over any other type, such as "PV"
+        net[table]["type"] = np.where(net[table]["type"].astype(str) == "delta", "delta", "wye")
+    return net, notes
+
+
+def _by_name(name: str) -> Network:
+    import pandapower.networks
+
+    make = getattr(pandapower.networks, name, None)
+    if inspect.isfunction(make) and make.__module__.startswith("pandapower.networks"):
+        asked = inspect.signature(make).parameters.values()
+        if all(x.default is not x.empty or x.kind is x.VAR_KEYWORD for x in asked):
+            net = make()
+            if isinstance(net, pandapower.pandapowerNet):
+                net.name = name
+                return net
+    raise FeederError(
+        f"pandapower.networks has no ready network {name!r}. Try case33bw or create_cigre_network_lv, "
+        "or save yours with pandapower.to_json."
+    )
+
+
+def _file(place: str) -> Network:
+    import pandapower
+
+    path = Path(place)
+    if path.stat().st_size > MAX_FILE_BYTES:
+        raise FeederError(f"{path} is over the limit of {MAX_FILE_BYTES // 10**6} MB for one file.")
+    try:
+        net = pandapower.from_json_string(decode(path.read_bytes()), convert=True)
+        if not isinstance(net, pandapower.pandapowerNet) or not len(net.bus):
+            raise ValueError("it has no buses")
+    except Exception as error:  # pandapower passes on whatever its decoders raise
+        raise FeederError(
+            f"{place} is not a pandapower network ({error}). Save it with pandapower.to_json."
+        ) from error
+    net.name = net.name or path.stem
+    return net
+
+
+def _element_tables(net: Network) -> list[str]:
+    tables = (x for x in net if isinstance(net[x], pd.DataFrame) and not x.startswith(("res_", "_")))
+    return [x for x in tables if "in_service" in net[x]]
+
+
+def _drop_idle(net: Network) -> None:
+    live = net.bus.index[net.bus["in_service"].astype(bool)]
+    for table in _element_tables(net):
+        keep = net[table]["in_service"].astype(bool)
+        for column in {"bus", "hv_bus", "lv_bus", "from_bus", "to_bus"} & set(net[table]):
+            keep &= net[table][column].isin(live)
+        net[table] = net[table][keep].copy()
+    switch, ends = net.switch, {"b": live, "l": net.line.index, "t": net.trafo.index}
+    found = [element in ends.get(kind, ()) for kind, element in zip(switch.et, switch.element, strict=True)]
+    net.switch = switch[switch.bus.isin(live) & np.array(found, bool)].copy()
+
+
+def filled(table: pd.DataFrame, column: str, default: Any = 0.0) -> pd.Series:
+    """A column of numbers, with `default` where it or a value is missing."""
+    values = table[column].astype(float) if column in table else pd.Series(np.nan, table.index)
+    return values.where(values.notna(), default)
+
+
+def _some(table: str, rows: pd.Series) -> str:
+    index = rows.index[rows.to_numpy(bool)]
+    return f"{table} {', '.join(map(str, index[:5]))}" + (
+        f" and {len(index) - 5} more" if len(index) > 5 else ""
+    )
+
+
+def _refuse_unsupported(net: Network, place: str) -> None:
+    found = [
+        _some(x, net[x]["in_service"]) for x in _element_tables(net) if x not in _CONVERTED and len(net[x])
+    ]
+    trafo = net.trafo
+    features = {
+        ("trafo", "a phase-shifting tap"): (filled(trafo, "tap_step_degree") != 0)
+        | trafo["tap_changer_type"].isin(["Ideal"]),
+        ("trafo", "a second tap changer"): filled(trafo, "tap2_pos") != filled(trafo, "tap2_neutral"),
+        ("trafo", "a tap table"): filled(trafo, "tap_dependency_table") != 0,
+        ("trafo", "a shift that is no multiple of 30°"): filled(trafo, "shift_degree").round(3) % 30 != 0,
+        ("shunt", "a step table"): filled(net.shunt, "step_dependency_table") != 0,
+    }
+    found += [f"{_some(table, rows)} ({what})" for (table, what), rows in features.items() if rows.any()]
+    if found:
+        raise FeederError(
+            f"{place}: these cannot be converted to OpenDSS: {'; '.join(found)}. "
+            "Replace them, or take them out of service."
+        )
+    if not len(net.ext_grid):
+        raise FeederError(f"{place} has no ext_grid in service. Add one at the feeder's head.")
+
+
+def _assume(table: pd.DataFrame, defaults: dict[str, Any]) -> pd.Series:
+    """Fill the columns. Returns the rows in which any was missing."""
+    missing = pd.Series(False, table.index)
+    for column, default in defaults.items():
+        missing |= filled(table, column, np.nan).isna()
+        table[column] = filled(table, column, default)
+    return missing
+
+
+def _fix_generators(net: Network, place: str) -> Iterator[str]:
+    """Turn voltage-controlled generators and storage into fixed injections."""
+    import pandapower
+
+    if len(net.gen):
+        try:
+            pandapower.runpp(net, numba=False)
+        except pandapower.LoadflowNotConverged as error:
+            raise FeederError(
+                f"{place}: pandapower's own power flow does not converge. Mend that first."
+            ) from error
+        power = net.res_gen.loc[net.gen.index].fillna(0)
+        pandapower.create_sgens(net, net.gen.bus.to_numpy(), power.p_mw.to_numpy(), power.q_mvar.to_numpy())
+        yield f"Assumed: {_some('gen', net.gen.in_service)} keep their base-case power, and do not hold the voltage."
+    if len(store := net.storage):
+        p_mw, q_mvar = (-(store[x] * store.scaling).to_numpy() for x in ("p_mw", "q_mvar"))
+        pandapower.create_sgens(net, store.bus.to_numpy(), p_mw, q_mvar)
+    net.gen, net.storage = net.gen[:0], net.storage[:0]
+    if len(net.sgen) or len(net.asymmetric_sgen):
+        yield "Assumed: static generators and storage keep their stated power day and night."
+
+
+def _complete_sources(net: Network, place: str) -> Iterator[str]:
+    if (rows := _assume(net.ext_grid, {"s_sc_max_mva": _STIFF_MVA})).any():
+        yield f"Assumed: {_some('ext_grid', rows)} has no s_sc_max_mva, so it is stiff in all three sequences."
+    if (_assume(net.ext_grid, {"rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}) & ~rows).any():
+        yield "Assumed where an ext_grid does not say: R/X and R0/X0 of 0.1, and X0 equal to X."
+
+
+def _complete_lines(net: Network, place: str) -> Iterator[str]:
+    line = net.line
+    ratio = np.where(net.bus.vn_kv[line.from_bus] < 1, 4, 3)
+    defaults = {f"{x}0_ohm_per_km": ratio * line[f"{x}_ohm_per_km"] for x in "rx"}
+    if (rows := _assume(line, defaults | {"c0_nf_per_km": line.c_nf_per_km})).any():
+        yield (
+            f"Assumed where {_some('line', rows)} lack zero-sequence data: R0 and X0 are 4 times R and X "
+            "under 1 kV (a neutral like the phases) and 3 times above, and C0 equals C."
+        )
+
+
+def _complete_transformers(net: Network, place: str) -> Iterator[str]:
+    trafo = net.trafo
+    stated = [
+        re.sub(r"\d+$", "", x) if isinstance(x, str) else "" for x in trafo.get("vector_group", trafo.index)
+    ]
+    unstated = pd.Series([x in ("", "nan", "None") for x in stated], trafo.index, bool)
+    guess = np.where((filled(trafo, "shift_degree").round() % 60 != 0) | (trafo.vn_lv_kv < 1), "Dyn", "YNyn")
+    known = {x.lower(): x for x in _VECTOR_GROUPS}
+    trafo["vector_group"] = np.where(unstated, guess, [known.get(x.lower(), x) for x in stated])
+    if (rows := ~trafo.vector_group.isin(_VECTOR_GROUPS)).any():
+        raise FeederError(
+            f"{place}: {_some('trafo', rows)} has vector group {trafo.vector_group[rows].iloc[0]}, which cannot "
+            f"be converted. These can: {', '.join(_VECTOR_GROUPS)}."
+        )
+    for group in sorted(set(guess[unstated])):
+        yield f"Assumed: {_some('trafo', unstated & (guess == group))}, with no vector group, is {group}."
+    for name in ("vk", "vkr"):  # to pandapower, 0 means "as in the positive sequence"
+        trafo[f"{name}0_percent"] = filled(trafo, f"{name}0_percent").replace(0, np.nan)
+    defaults = {"vk0_percent": trafo.vk_percent, "vkr0_percent": trafo.vkr_percent, "si0_hv_partial": 0.9}
+    if (rows := _assume(trafo, defaults | {"mag0_percent": _NO_MAGNETISING_PERCENT, "mag0_rx": 0.0})).any():
+        yield (
+            f"Assumed where {_some('trafo', rows)} lacks zero-sequence data: its impedance is as in the "
+            "positive sequence, with no magnetising branch."
+        )
+
+
+def _simplifications(net: Network, place: str) -> Iterator[str]:
+    if len(net.controller):
+        yield "Assumed: pandapower's controllers do not act, so taps stay as the network has them."
+    if len(net.shunt):
+        yield "Assumed: shunts are not earthed, so they carry no zero-sequence current."
+    if (rows := filled(net.line, "g_us_per_km") != 0).any():
+        yield f"Assumed: {_some('line', rows)} have no conductance to earth."
+    if (rows := net.trafo.vector_group == "Yzn").any():
+        yield f"Assumed: {_some('trafo', rows)} (Yzn) acts as a Dyn whose zero-sequence impedance is vk0_percent."
