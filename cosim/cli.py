@@ -186,7 +186,7 @@ def study(
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
 ) -> None:
-    """Run a grid of scenarios and compare them. Run it again to resume."""
+    """Run a grid of scenarios and compare them. Run it again to resume. Exits 1 if a run gives no verdict."""
     with _reported():
         from cosim.studies.runner import run_study
 
@@ -204,7 +204,7 @@ def study(
         print(
             f"{len(table)} runs ({reused} reused): {counts}.\nTable: {out / 'study.csv'}\nReport: {out / 'report.html'}"
         )
-    raise typer.Exit(int((table["verdict"] != "pass").any()))
+    raise typer.Exit(int((table["verdict"] == "error").any()))
 
 
 @app.command()

@@ -44,6 +44,7 @@ class Finished:
     """All that the loop leaves behind."""
 
     scenario: Scenario
+    recorded: Scenario  # the same, with the paths that the user knows
     controller: str
     horizon: Horizon
     fleet: pd.DataFrame
@@ -63,10 +64,10 @@ def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
         update={"seconds": progress.seconds | {"total": round(sum(progress.seconds.values()), 3)}}
     )
     resolved_fleet = FleetSettings(file="fleet.csv", reactive=run.scenario.fleet.reactive)
-    scenario_text = as_toml(run.scenario.model_copy(update={"fleet": resolved_fleet}))
+    scenario_text = as_toml(run.recorded.model_copy(update={"fleet": resolved_fleet}))
     iterations = iteration_table(run.record)
     speaking = np.array([x.traffic.speaking for x in run.record.iterations], bool)
-    evidence = Evidence(summary, replay, unmanaged, iterations, speaking, as_toml(run.scenario))
+    evidence = Evidence(summary, replay, unmanaged, iterations, speaking, as_toml(run.recorded))
     stays = {name: run.horizon.spelt(run.fleet[name].to_numpy()) for name in ("arrival", "departure")}
     return Result(
         summary=summary,

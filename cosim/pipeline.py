@@ -38,8 +38,13 @@ def replay(scenario: Source, schedule: str | os.PathLike[str]) -> Result:
     return replay_with(Progress(), scenario, schedule)
 
 
-def run_with(progress: Progress, source: Source, controller: str | Controller | None = None) -> Result:
-    """`run`, reporting to `progress`."""
+def run_with(
+    progress: Progress,
+    source: Source,
+    controller: str | Controller | None = None,
+    recorded_as: Scenario | None = None,
+) -> Result:
+    """`run`, reporting to `progress`. Where the inputs are copies, `recorded_as` names the originals."""
     scenario = _loaded(source)
     if callable(controller):
         name = f"custom: {getattr(controller, '__name__', type(controller).__name__)}"
@@ -51,7 +56,12 @@ def run_with(progress: Progress, source: Source, controller: str | Controller | 
     name = scenario.controller.name
     rounds = 1 if name in OPEN_LOOP else scenario.replay.max_rounds
     return _judged(
-        scenario, name, lambda *parts: named_controller(scenario, *parts, progress), rounds, progress
+        scenario,
+        name,
+        lambda *parts: named_controller(scenario, *parts, progress),
+        rounds,
+        progress,
+        recorded_as,
     )
 
 
@@ -68,7 +78,14 @@ def _loaded(source: Source) -> Scenario:
     return source if isinstance(source, Scenario) else load_scenario(source)
 
 
-def _judged(scenario: Scenario, name: str, make: _Maker, max_rounds: int, progress: Progress) -> Result:
+def _judged(
+    scenario: Scenario,
+    name: str,
+    make: _Maker,
+    max_rounds: int,
+    progress: Progress,
+    recorded_as: Scenario | None = None,
+) -> Result:
     horizon, notes = make_horizon(scenario.horizon), Notes()
     # Threaded BLAS sums in an order that depends on the thread count, and censoring would magnify that.
     with threadpool_limits(1, user_api="blas"), public_errors():
@@ -76,4 +93,8 @@ def _judged(scenario: Scenario, name: str, make: _Maker, max_rounds: int, progre
         controller = make(case, fleet, notes)
         best, history = correct_until_it_holds(case, controller, max_rounds, progress)
         record = controller.record if isinstance(controller, Admm) else Record()
-        return gather(Finished(scenario, name, horizon, fleet, best, history, record), notes, progress)
+        return gather(
+            Finished(scenario, recorded_as or scenario, name, horizon, fleet, best, history, record),
+            notes,
+            progress,
+        )

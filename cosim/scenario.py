@@ -19,13 +19,13 @@ def _as_text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
-def _flattened(table: Any) -> Any:
+def flattened(table: Any) -> Any:
     """TOML reads an unquoted `line.a = 1` as a table within a table."""
     if not isinstance(table, dict):
         return table
     flat = {}
     for name, value in table.items():
-        inner = _flattened(value) if isinstance(value, dict) else None
+        inner = flattened(value) if isinstance(value, dict) else None
         flat.update({name: value} if inner is None else {f"{name}.{k}": v for k, v in inner.items()})
     return flat
 
@@ -185,7 +185,7 @@ class LimitSettings(Section):
     at: Literal["customers", "all"] = key("customers", "`all` adds every energised phase of every bus.")
     tolerance_pu: float = key(1e-4, "The largest violation that still passes.", ge=1e-7, le=0.1)
     thermal: bool = key(False, "Keep lines and transformers within their ratings too.")
-    ratings: Annotated[dict[str, Positive] | None, BeforeValidator(_flattened)] = key(
+    ratings: Annotated[dict[str, Positive] | None, BeforeValidator(flattened)] = key(
         None, 'kVA of transformers and amps of lines, as in `{ "transformer.tr1" = 250 }`.'
     )
 

@@ -1,0 +1,1 @@
+"""Studies: a grid of scenarios, run side by side and compared."""

@@ -1,0 +1,95 @@
+"""Run what a study's folder lacks, then write its table and its page."""
+
+from collections.abc import Callable
+from contextlib import closing
+from pathlib import Path
+
+import pandas as pd
+
+from cosim import folders
+from cosim.errors import InputError
+from cosim.result import load_summary
+from cosim.spreadsheet import as_csv
+from cosim.studies.job import Job, Packer
+from cosim.studies.plan import Study, load_study
+from cosim.studies.workers import core_count, run_locally, run_on_cluster
+from validation import comparison
+from validation.summary import Summary
+
+_MARK = "study.txt"
+_MARK_TEXT = b"Written by opendss-cosim. Run the study again with this folder as --out to resume it.\n"
+_FINGERPRINT = "inputs.sha256"
+_CAPACITY = "hosting_capacity.csv"
+
+
+def run_study(
+    source: str,
+    out: Path,
+    processes: int | None = None,
+    scheduler: str | None = None,
+    on_progress: Callable[[int, int], None] = lambda done, total: None,
+) -> tuple[pd.DataFrame, int]:
+    """The study's table, and how many of its runs were there already."""
+    study = load_study(source)
+    _claim(out)
+    results, jobs = _sorted_out(study, out / "runs")
+    reused = sum(isinstance(x, Summary) for x in results.values())
+    on_progress(len(results), len(study.runs))
+    outcomes = run_on_cluster(jobs, scheduler) if scheduler else run_locally(jobs, processes or core_count())
+    with closing(outcomes):
+        for name, outcome in outcomes:
+            if isinstance(outcome, str):
+                results[name] = outcome
+            else:
+                folders.write_whole(
+                    out / "runs" / name, outcome | {_FINGERPRINT: jobs[name].fingerprint.encode()}
+                )
+                results[name] = load_summary(out / "runs" / name)
+            on_progress(len(results), len(study.runs))
+    table = comparison.tidy([(run.name, run.labels, results[run.name]) for run in study.runs])
+    capacity = comparison.hosting_capacity(table, study.axes)
+    files = {"study.csv": as_csv(table), **comparison.page_files(study.title, table, study.axes, capacity)}
+    if capacity is not None:
+        files[_CAPACITY] = as_csv(capacity)
+    else:
+        (out / _CAPACITY).unlink(missing_ok=True)
+    for name, content in files.items():
+        folders.write_file(out / name, content)
+    return table, reused
+
+
+def _claim(out: Path) -> None:
+    """A study's folder is its own, so that it never overwrites other files."""
+    if not (out / _MARK).is_file() or (out / _MARK).read_bytes() != _MARK_TEXT:
+        if out.is_dir() and folders.is_whole(out):
+            raise InputError(f"{out} holds a single run. Choose another folder for the study.")
+        if out.exists() and (not out.is_dir() or any(out.iterdir())):
+            raise InputError(f"{out} is not empty, and holds no earlier study. Choose another folder.")
+    folders.write_file(out / _MARK, _MARK_TEXT)
+
+
+def _sorted_out(study: Study, folder: Path) -> tuple[dict[str, Summary | str], dict[str, Job]]:
+    """What is settled already, as a summary or a reason for failure, and what must be run."""
+    results: dict[str, Summary | str] = {}
+    jobs, packer = {}, Packer()
+    for run in study.runs:
+        try:
+            job = packer.pack(run.scenario)
+            if stored := _stored(folder / run.name, job):
+                results[run.name] = stored
+            else:
+                folders.check_replaceable(folder / run.name)
+                jobs[run.name] = job
+        except InputError as error:
+            results[run.name] = str(error)
+    return results, jobs
+
+
+def _stored(folder: Path, job: Job) -> Summary | None:
+    try:
+        current = (
+            folders.is_whole(folder) and (folder / _FINGERPRINT).read_bytes() == job.fingerprint.encode()
+        )
+        return load_summary(folder) if current else None
+    except (InputError, OSError):
+        return None
