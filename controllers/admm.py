@@ -119,6 +119,11 @@ class Admm:
         self._survey = survey = Survey(own, agents.plan, self._survey)
         prices = agents.channel.announced.mean(axis=0)
         ending = supervisor.judge(iteration, agents.plan, survey, prices)
+        if ending is None and self._settings.stop_early and iteration % SCREEN_EVERY == 0:
+            mean = agents.mean_plan()
+            of_mean = Survey(own, mean)
+            if ending := supervisor.accepts(mean, of_mean, prices):
+                return mean, of_mean.violation_pu, traffic, ending
         if self._settings.screening and iteration % SCREEN_EVERY == 1:
             supervisor.screen(iteration, agents.plan, survey, prices)
             self._hand_rows(agents)

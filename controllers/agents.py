@@ -7,11 +7,12 @@ import numpy as np
 
 from controllers.censoring import Censor
 from controllers.channel import Channel, Traffic
-from controllers.local import LocalSolver, centred_q
+from controllers.local import LocalSolver, centred_q, nearest_feasible
 from controllers.problem import Problem, Schedule
 from controllers.screening import Rows, carried_over, no_rows, penalty
 
 _CAP_TIMES_PENALTY = 100  # λ stays bounded, but limits out of reach are shared out by least squares first
+_RECENCY = 6  # in the running mean, the plan of iteration k weighs about k⁵
 
 
 class Agents:
@@ -24,6 +25,7 @@ class Agents:
         self._cap = _CAP_TIMES_PENALTY * penalty(problem)
         self.rows = no_rows(problem)
         self.plan = self._solver.at_prices()
+        self._mean = np.array([self.plan.p_kw, self.plan.q_kvar])
         self.multiplier = np.empty((len(problem.fleet), 0))  # (N, M) λ
         self.dual = np.empty((len(problem.fleet), 0))  # (N, M) ν
         self.step_size = np.empty(0)  # (M,) c
@@ -67,4 +69,17 @@ class Agents:
             np.copyto(best.p_kw, self.plan.p_kw, where=~speaking[:, None])
             np.copyto(best.q_kvar, self.plan.q_kvar, where=~speaking[:, None])
         self.plan = best
+        self._mean += (
+            (np.array([best.p_kw, best.q_kvar]) - self._mean) * _RECENCY / (iteration + _RECENCY - 1)
+        )
         return traffic
+
+    def mean_plan(self) -> Schedule:
+        """Each agent's running mean of its plans in this round. Plans circle the optimum; their mean nears it."""
+        p_kw, q_kvar = self._mean.copy()
+        fleet = self._problem.fleet
+        if (
+            fleet.charge_efficiency * fleet.discharge_efficiency < 1
+        ).any():  # a mean loses less, so may overfill
+            return nearest_feasible(self._problem, p_kw, q_kvar)
+        return Schedule(p_kw, q_kvar)

@@ -7,7 +7,7 @@ import numpy as np
 
 _CEILING_FACTOR, _CEILING_DECAY = 4.0, 0.998
 _FORGETTING = 0.9  # a threshold shrinks by this in each quiet iteration
-_TURN_SHARE = 0.2  # of iterations in which an agent on a complete graph may speak
+_TURN_SHARE = 0.35  # of iterations in which an agent on a complete graph may speak
 _CROWDING = 8.0  # when an eighth of the fleet speaks, the shared threshold moves all the way to their mean
 _SPREAD = 0.7548776662  # an irrational stride, which deals turns evenly to a fleet of any size
 

@@ -97,7 +97,7 @@ def _solve_step(
     low, high, kva = box
     tilt_q, curve_q = steps[t, TILT_Q], steps[t, CURVE_Q]
     p, q = min(max(steps[t, P], low), high), steps[t, Q]
-    for _ in range(100):
+    for attempt in range(100):
         a, b, c, lp, lq = curve_p, 0.0, curve_q, price, tilt_q
         for j in range(first, end):
             g, h, w = rows[j, _G], rows[j, _H], rows[j, _W]
@@ -114,7 +114,8 @@ def _solve_step(
             after = rows[j, _W] * (rows[j, _G] * new_p + rows[j, _H] * new_q + rows[j, _A])
             same &= ((before > 0) == (after > 0)) & ((before >= cap) == (after >= cap))
         dp, dq = new_p - p, new_q - q
-        if same or abs(dp) + abs(dq) <= 1e-11 * kva:
+        # On the inverter's rim, rounding hides the gain of a very short move from the line search.
+        if same or abs(dp) + abs(dq) <= (1e-11 if attempt < 20 else 1e-5) * kva:
             steps[t, P], steps[t, Q] = new_p, new_q
             return slope
         along = (price + curve_p * p) * dp + (tilt_q + curve_q * q) * dq

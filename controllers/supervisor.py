@@ -73,8 +73,16 @@ class Supervisor:
         if self._out_of_reach:
             spent = iteration >= min(self._progress_at + _PATIENCE, self._give_up_at)
             return Ending.OUT_OF_REACH if spent else None
+        if survey.violation_pu > self._accuracy_pu and iteration % SCREEN_EVERY != 1:
+            return None
+        return self.accepts(plan, survey, prices)
+
+    def accepts(self, plan: Schedule, survey: Survey, prices: np.ndarray) -> Ending | None:
+        """An ending, if `plan` keeps every limit that it can and is proven to be near the optimum."""
+        if self._out_of_reach:
+            return None
         mended = survey.violation_pu <= self._accuracy_pu
-        if not mended and (iteration % SCREEN_EVERY != 1 or self._excess.max(initial=0) > self._accuracy_pu):
+        if not mended and self.rows.excess(survey.p_kw, survey.q_kvar).max(initial=0) > self._accuracy_pu:
             return None
         if not mended and len(survey.worst_keys(self._accuracy_pu, 1)):
             return None
