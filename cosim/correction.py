@@ -9,6 +9,7 @@ from controllers.limits import PU_PER_LOADING, Tangents, VoltageLimits
 from controllers.problem import Problem, Schedule
 from controllers.simple import price_only
 from cosim.progress import Progress
+from feeders.regulators import tap_response
 from feeders.sensitivity import at_operating_point
 from validation.replay import Case, Replay, largest
 from validation.summary import Round
@@ -20,6 +21,7 @@ _PUSH_FROM_ROUND = 6  # and from here they tighten by more than the error
 _STALLED = 0.5  # of the last round's surprise
 _NEAR_PU, _TANGENTS_PER_STEP = 5e-3, 60
 _WASTED_PU, _WORTHWHILE = 1e-3, 5e-4  # room that the model denied, and the share of the objective it may cost
+_TAP_SHARE = 0.8  # inside its dead band a regulator does nothing, so it responds less than in full
 _PATIENCE = 2  # rounds without a better schedule, where the limits are out of reach
 
 
@@ -42,12 +44,12 @@ def correct_until_it_holds(
             surprise_pu, foreseen_pu = _surprise_pu(problem, replay)
             if number == max_rounds or _finished(problem, replay, best, number, surprise_pu):
                 break
-            if foreseen_pu > 10 * case.standard.tolerance_pu and number - best_round >= _PATIENCE:
+            moving = _controls_moved(replay, last or replay)
+            # Where the feeder is sound without EVs, a limit may only seem out of reach until the taps settle.
+            hopeless = foreseen_pu > 10 * case.standard.tolerance_pu and not (moving and case.without_evs.holds)
+            if hopeless and number - best_round >= _PATIENCE:
                 break
-            stalled = (
-                surprise_pu > _STALLED * last_surprise_pu
-                and not _controls_moved(replay, last or replay).any()
-            )
+            stalled = surprise_pu > _STALLED * last_surprise_pu and not moving
             problem, change = _corrected(problem, replay, number, stalled)
         last, last_surprise_pu = replay, surprise_pu
     assert best is not None
@@ -96,11 +98,10 @@ def _finished(problem: Problem, replay: Replay, best: Replay, number: int, surpr
     return wasted <= _WASTED_PU or replay.outcome.objective - floor <= _WORTHWHILE * abs(floor)
 
 
-def _controls_moved(replay: Replay, last: Replay) -> np.ndarray:
-    """(T,): where a tap or a capacitor stands differently in two replays."""
+def _controls_moved(replay: Replay, last: Replay) -> bool:
+    """Whether any tap or capacitor stands differently in two replays."""
     now, before = replay.flow.controls, last.flow.controls
-    switched = [a != b for a, b in zip(now.capacitor_states, before.capacitor_states, strict=True)]
-    return (now.taps_pu != before.taps_pu).any(axis=0) | switched
+    return now.capacitor_states != before.capacitor_states or not np.array_equal(now.taps_pu, before.taps_pu)
 
 
 def _corrected(problem: Problem, replay: Replay, number: int, stalled: bool) -> tuple[Problem, str]:
@@ -108,6 +109,8 @@ def _corrected(problem: Problem, replay: Replay, number: int, stalled: bool) -> 
     case, voltage, converged = replay.case, problem.voltage, replay.flow.converged
     standard, power = case.standard, case.site_power(replay.schedule)
     relinearise = converged.all() and number <= _FREE_ROUNDS + 1 and (stalled or voltage.tangents is not None)
+    if regulated := converged.all() and number <= _FREE_ROUNDS and _with_regulators(replay):
+        voltage = replace(voltage, r=regulated[0], x=regulated[1])
     if relinearise:
         voltage = replace(voltage, tangents=_tangents(replay))
     tighten_only = number > _FREE_ROUNDS and not relinearise
@@ -136,8 +139,23 @@ def _corrected(problem: Problem, replay: Replay, number: int, stalled: bool) -> 
         "bounds tightened by the replay's error" if tighten_only else "bounds shifted by the replay's error"
     )
     change = "linearised about the last replay" if relinearise else change
+    change += "; regulators' response added" if regulated else ""
     change += "" if converged.all() else "; swing halved where it diverged"
     return replace(problem, voltage=voltage, thermal=thermal), change
+
+
+def _with_regulators(replay: Replay) -> tuple[np.ndarray, np.ndarray] | None:
+    """r and x with most of the response of the regulators that the schedule moved, if it moved any.
+
+    With taps held, absorbing reactive power seems to cure a high voltage, when really it raises the tap.
+    """
+    case = replay.case
+    moved = (replay.flow.controls.taps_pu != case.baseline.controls.taps_pu).any(axis=1)
+    response = tap_response(case.grid, case.baseline, moved)
+    if response is None:
+        return None
+    held = case.problem.voltage
+    return held.r + _TAP_SHARE * response[0], held.x + _TAP_SHARE * response[1]
 
 
 def _backed_off(voltage: VoltageLimits, model_sq: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

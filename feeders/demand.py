@@ -27,6 +27,11 @@ class Demand:
     p_kw: np.ndarray  # (loads, T)
     q_kvar: np.ndarray  # (loads, T)
 
+    @property
+    def median_step(self) -> int:
+        """The step of median total load."""
+        return int(np.argsort(self.p_kw.sum(axis=0), kind="stable")[self.p_kw.shape[1] // 2])
+
 
 def resample(shape: Shape, values: np.ndarray, clock: Clock) -> np.ndarray:
     """The mean of one of the shape's series over each step."""

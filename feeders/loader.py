@@ -194,6 +194,7 @@ def _describe(
     commands = commands + _settle_bases(engine, names, no_load_v, voltage_bases_kv, source, notes)
     loads, sources = survey.loads(engine, order), survey.sources(engine)
     shape_names = sorted(({load.shape for load in loads} | set(sources.values())) - {""})
+    conductors = survey.conductors(engine)
     feeder = Feeder(
         name=engine.Circuit.Name(),
         commands=tuple(commands),
@@ -205,8 +206,9 @@ def _describe(
         loads=loads,
         sources=sources,
         shapes={name: survey.shape(engine, name) for name in shape_names},
-        conductors=survey.conductors(engine),
+        conductors=conductors,
         regulators=survey.regulators(engine),
+        sensors=survey.sensors(engine, order, conductors),
         switched_capacitors=survey.switched_capacitors(engine),
         edges=survey.edges(engine),
         source_bus=survey.source_bus(engine),

@@ -73,6 +73,17 @@ class Conductors:
 
 
 @dataclass(frozen=True)
+class Sensor:
+    """A regulator control, which moves its tap to keep |per_volt·V + per_amp·I| near 1."""
+
+    regulator: int  # among the feeder's
+    leg: Leg  # V is across it
+    conductor: int  # I flows through it, into the winding
+    per_volt: float
+    per_amp: complex
+
+
+@dataclass(frozen=True)
 class Feeder:
     """A loaded circuit, with the commands that build it again."""
 
@@ -88,6 +99,7 @@ class Feeder:
     shapes: dict[str, Shape]
     conductors: Conductors
     regulators: tuple[tuple[str, int], ...]  # transformer and tapped winding
+    sensors: tuple[Sensor, ...]
     switched_capacitors: tuple[str, ...]
     edges: tuple[tuple[str, str], ...]  # pairs of buses
     source_bus: str

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 
 from feeders import admittance
 from feeders.points import is_energised, points_across
@@ -26,20 +26,10 @@ class Sensitivity:
 
 
 def lindistflow(grid: Grid, baseline: Flow, currents: bool = False) -> Sensitivity:
-    """r + jx = 2·conj(V_k)·Z_kj / conj(V_j) / base_k², with no-load phasors V.
-
-    Taps and capacitors stand as in the baseline's step of median load.
-    """
-    feeder, points, sites = grid.feeder, grid.points, grid.sites
-    count, idle = len(feeder.nodes.names), np.zeros((len(sites.names), grid.clock.steps))
-    step = int(np.argsort(grid.demand.p_kw.sum(axis=0), kind="stable")[grid.clock.steps // 2])
-    with prepared(grid, idle, idle, baseline.controls) as engine:
-        solve_step(engine, grid, step, baseline.controls)
-        order = admittance.engine_order(engine, feeder.nodes.index)
-        elements = admittance.primitives(engine, order)
-        factors = admittance.factorise(elements.values(), count)
-        node_v = admittance.no_load_voltage(engine, order, factors)
-    drawn_a = sparse.csc_array(_amps_drawn_per_kw(grid, node_v))
+    """r + jx = 2·conj(V_k)·Z_kj / conj(V_j) / base_k², with no-load phasors V."""
+    feeder, points, sites, count = grid.feeder, grid.points, grid.sites, len(grid.feeder.nodes.names)
+    elements, factors, node_v = unloaded(grid, baseline)
+    drawn_a = sparse.csc_array(amps_drawn_per_kw(grid, node_v))
     read_out = sparse.diags_array(2 * points.across(node_v).conj() / points.base_v**2) @ points.incidence(
         count
     )
@@ -56,7 +46,18 @@ def lindistflow(grid: Grid, baseline: Flow, currents: bool = False) -> Sensitivi
     return Sensitivity(r, x, amps)
 
 
-def _amps_drawn_per_kw(grid: Grid, node_v: np.ndarray) -> sparse.csr_array:
+def unloaded(grid: Grid, baseline: Flow) -> tuple[dict[str, admittance.Primitive], SuperLU, np.ndarray]:
+    """The network, its factors and its no-load voltages, with the controls of the step of median load."""
+    idle, step = np.zeros((len(grid.sites.names), grid.clock.steps)), grid.demand.median_step
+    with prepared(grid, idle, idle, baseline.controls) as engine:
+        solve_step(engine, grid, step, baseline.controls)
+        order = admittance.engine_order(engine, grid.feeder.nodes.index)
+        elements = admittance.primitives(engine, order)
+        factors = admittance.factorise(elements.values(), len(grid.feeder.nodes.names))
+        return elements, factors, admittance.no_load_voltage(engine, order, factors)
+
+
+def amps_drawn_per_kw(grid: Grid, node_v: np.ndarray) -> sparse.csr_array:
     """(n, S): the current that leaves each node for 1 kW at each site."""
     legs = grid.sites.legs
     per_leg = sparse.diags_array(1000 / legs.across(node_v).conj())
@@ -91,7 +92,7 @@ def at_operating_point(
             gradient = (2 * grid.points.across(node_v) / grid.points.base_v**2)[point[rows]]
             wanted = incidence[point[rows]].T.toarray() * gradient
             adjoint = splu(jacobian).solve(np.vstack([wanted.real, wanted.imag]), trans="T")
-            response = (_amps_drawn_per_kw(grid, node_v).T @ (adjoint[:count] - 1j * adjoint[count:])).T
+            response = (amps_drawn_per_kw(grid, node_v).T @ (adjoint[:count] - 1j * adjoint[count:])).T
             r[rows], x[rows] = response.real, response.imag
     return r, x
 

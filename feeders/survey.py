@@ -7,7 +7,7 @@ import networkx as nx
 import numpy as np
 
 from feeders.engine import Engine, each
-from feeders.model import GROUND, Conductors, Leg, Load, Nodes, Shape, bus_of
+from feeders.model import GROUND, Conductors, Leg, Load, Nodes, Sensor, Shape, bus_of
 
 # A conductor under this share of its bus's base, without load, is a neutral or is dead.
 LIVE_PU = 0.45
@@ -188,6 +188,34 @@ def regulators(engine: Engine) -> tuple[tuple[str, int], ...]:
     """The transformer windings that a regulator control taps."""
     control = engine.RegControls
     return tuple(dict.fromkeys((control.Transformer().lower(), control.TapWinding()) for _ in each(control)))
+
+
+def sensors(engine: Engine, order: np.ndarray, conductors: Conductors) -> tuple[Sensor, ...]:
+    """The controls that watch one phase of their own winding, with or without line-drop compensation."""
+    row = {
+        pair: i for i, pair in enumerate(zip(conductors.element, conductors.position.tolist(), strict=True))
+    }
+    control, tapped, found = engine.RegControls, regulators(engine), []
+    for _ in each(control):
+        phase, other_rule = engine.Properties.Value("PTphase"), float(engine.Properties.Value("LDC_Z"))
+        if not phase.isdigit() or other_rule or control.MonitoredBus() or control.IsReversible():
+            continue
+        vreg, element = control.ForwardVreg(), f"transformer.{control.Transformer().lower()}"
+        per_volt = 1 / (control.PTRatio() * vreg)
+        per_amp = complex(control.ForwardR(), control.ForwardX()) / (control.CTPrimary() * vreg)
+        regulator = tapped.index((control.Transformer().lower(), control.TapWinding()))
+        engine.Transformers.Name(control.Transformer())
+        engine.Transformers.Wdg(winding := control.Winding())
+        ends = order[np.reshape(engine.CktElement.NodeRef(), (engine.CktElement.NumTerminals(), -1))][
+            winding - 1
+        ]
+        if engine.CktElement.NumPhases() > 1 and engine.Transformers.IsDelta():
+            continue
+        if (conductor := row.get((element, (winding - 1) * len(ends) + int(phase) - 1))) is not None:
+            found.append(
+                Sensor(regulator, (int(ends[int(phase) - 1]), int(ends[-1])), conductor, per_volt, per_amp)
+            )
+    return tuple(found)
 
 
 def switched_capacitors(engine: Engine) -> tuple[str, ...]:
