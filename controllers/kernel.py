@@ -118,12 +118,15 @@ def _solve_step(
         if same or abs(dp) + abs(dq) <= (1e-11 if attempt < 20 else 1e-5) * kva:
             steps[t, P], steps[t, Q] = new_p, new_q
             return slope
+        if abs(dp) <= 1e-13 * kva:  # rounding in p would outweigh all that free q has to gain
+            p, dp = new_p, 0.0
         along = (price + curve_p * p) * dp + (tilt_q + curve_q * q) * dq
         share = _line_search(
             rows, first, end, cap, (p, q), (dp, dq), along, curve_p * dp**2 + curve_q * dq**2
         )
         # Going a hair past the best point settles on which side of a row's kink it lies.
-        share = min(share * (1 + 1e-9) + 1e-13, 1.0)
+        # The hair grows, since rounding can swallow it.
+        share = min(share * (1 + 1e-9) + 1e-13 * 2.0 ** min(attempt, 36), 1.0)
         p, q = p + share * dp, q + share * dq
     return math.nan
 

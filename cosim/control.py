@@ -92,16 +92,16 @@ def iteration_table(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
 
-def communication(record: Record, scenario: Scenario, ev_ids: list[str], notes: Notes) -> Communication:
+def communication(record: Record, scenario: Scenario, ev_ids: list[str], chosen_round: int, notes: Notes) -> Communication:
     """The totals, with warnings for whatever cut the negotiation short."""
     if not record.iterations:
         return Communication()
     traffic = [x.traffic for x in record.iterations]
     broadcasts = sum(int(x.speaking.sum()) for x in traffic)
     cut_off = [ev_ids[i] for i in np.flatnonzero(~record.memberships[-1].active)]
-    if Ending.LIMIT in record.endings and scenario.controller.stop_early:
+    if record.endings[chosen_round - 1] is Ending.LIMIT and scenario.controller.stop_early:
         notes.warnings.append(
-            f"In {record.endings.count(Ending.LIMIT)} rounds the agents had not agreed by controller.max_iterations, "
+            "The agents had not agreed by controller.max_iterations, "
             "so the schedule is not proven to be the cheapest."
         )
     for group in (x for x in record.memberships if x.parts > 1):

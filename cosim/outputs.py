@@ -87,6 +87,7 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         verdict.thermal_record(replay),
     )
     reasons, hours = verdict.reasons(replay, voltage, thermal), case.problem.step_hours
+    chosen = next(x.round for x in run.history if x.chosen)
     if not thermal.enforced and (thermal.max_loading or 0) > case.standard.loading_limit:
         notes.warnings.append(f"Thermal limits are not enforced, and {verdict.overload(thermal)}")
     return Summary(
@@ -98,7 +99,7 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         energy_cost=replay.outcome.energy_cost,
         voltage=voltage,
         thermal=thermal,
-        communication=communication(run.record, run.scenario, case.ev_ids, notes),
+        communication=communication(run.record, run.scenario, case.ev_ids, chosen, notes),
         uncontrolled=unmanaged.outcome,
         history=run.history,
         losses_kwh=largest(hours * replay.flow.losses_kw.sum(keepdims=True)),

@@ -127,11 +127,10 @@ def _build_at_one_frequency(
 def _implausible_bus(engine: Engine, names: tuple[str, ...], no_load_v: np.ndarray) -> str | None:
     """Describe an energised bus whose base voltage is missing or far from its no-load voltage."""
     base_v = survey.base_voltages(engine, names)
-    highest: dict[str, tuple[float, float]] = {}
-    for name, volts, base in zip(names, abs(no_load_v), base_v, strict=False):
-        highest[bus_of(name)] = max(highest.get(bus_of(name), (0.0, 0.0)), (volts, base))
-    # The floor passes over neutral-only buses and the stray voltage on dead ones.
-    energised = {bus: pair for bus, pair in highest.items() if pair[0] > 50}
+    phases: dict[str, list[int]] = {}
+    for node in np.flatnonzero(abs(no_load_v) > 50):  # passes over neutrals, and stray voltage on dead buses
+        phases.setdefault(bus_of(names[node]), []).append(node)
+    energised = {bus: (_to_neutral_v(no_load_v[own]), base_v[own[0]]) for bus, own in phases.items()}
     levels: dict[float, dict[str, float]] = {}
     for bus, (volts, base) in energised.items():
         if base == 0:
@@ -144,6 +143,12 @@ def _implausible_bus(engine: Engine, names: tuple[str, ...], no_load_v: np.ndarr
             if all_off or pu > high or survey.LIVE_PU < pu < low:
                 return f"bus {bus} sits at {pu:.2f} p.u. without load"
     return None
+
+
+def _to_neutral_v(phase_v: np.ndarray) -> float:
+    """Three phases are measured from their own centre, since an open delta floats off earth."""
+    balanced = len(phase_v) == 3 and abs(phase_v - phase_v.mean()).min() > 0.9 * abs(phase_v - phase_v.mean()).max()
+    return float(abs(phase_v - balanced * phase_v.mean()).max())
 
 
 def _settle_bases(

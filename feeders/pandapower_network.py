@@ -1,5 +1,7 @@
 """A pandapower network, read and completed: what it lacks is assumed aloud, and what we lack is refused."""
 
+import copy
+import functools
 import inspect
 import logging
 import re
@@ -41,7 +43,7 @@ def quietly() -> Iterator[None]:
 def read_network(place: str) -> tuple[Network, list[str]]:
     """The network in a .json or at `pandapower:<name>`, with only what is in service, and the assumptions."""
     with quietly():
-        net = _by_name(place.removeprefix("pandapower:")) if place.startswith("pandapower:") else _file(place)
+        net = copy.deepcopy(_by_name(place.removeprefix("pandapower:"))) if place.startswith("pandapower:") else _file(place)
         _drop_idle(net)
         _refuse_unsupported(net, place)
         steps = (
@@ -57,6 +59,7 @@ def read_network(place: str) -> tuple[Network, list[str]]:
     return net, notes
 
 
+@functools.cache
 def _by_name(name: str) -> Network:
     import pandapower.networks
 

@@ -6,7 +6,7 @@ import pytest
 
 from controllers.errors import SolveError
 from controllers.local import LocalSolver, nearest_feasible
-from controllers.screening import Rows
+from controllers.screening import Rows, every_voltage_key, rows_for
 from tests.problems import assert_own_limits, ev_model, random_problem
 
 EDGES = {
@@ -105,3 +105,15 @@ def test_projection_keeps_a_feasible_schedule_and_mends_another():
         feasible.p_kw, abs=1e-7
     )
     assert_own_limits(problem, nearest_feasible(problem, 2 * feasible.p_kw, feasible.q_kvar + 9))
+
+
+@pytest.mark.parametrize("reactive_weight", [0, 1e-4])
+def test_solves_at_kinks_and_on_the_rim_over_many_scales(reactive_weight):
+    problem = replace(random_problem(5, count=200, steps=24, room=0.1), reactive_weight=reactive_weight)
+    rows, rng = rows_for(problem, every_voltage_key(problem)), np.random.default_rng(0)
+    for weight in 10.0 ** np.arange(-4, 9):
+        solver, offset = LocalSolver(problem), np.tile(-rows.bound / 200, (200, 1))
+        for noise in (0, 1, 1e-3, 1e-7):
+            offset = offset + noise * abs(offset) * rng.normal(size=offset.shape)
+            schedule = solver.against_rows(rows, offset.copy(), np.full(len(rows), weight), np.ones(200), 1e7)
+            assert_own_limits(problem, schedule, slack=2e-5)

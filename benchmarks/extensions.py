@@ -1,0 +1,63 @@
+"""Thermal limits, battery losses and unreliable links."""
+
+from dataclasses import replace
+from typing import Any
+
+import cosim
+from benchmarks.common import run_case, table
+from controllers.admm import Admm, Settings
+from controllers.central import Central
+from controllers.graph import Graph
+from cosim.inputs.horizon import make_horizon
+from cosim.inputs.notes import Notes
+from cosim.inputs.prices import read_prices
+from tests import data
+from tests.problems import assert_own_limits, random_problem, reference_optimum
+
+
+def thermal() -> str:
+    """european-lv with its transformer derated to 400 kVA."""
+    limits = {"limits.thermal": True, "limits.ratings": {"transformer.tr1": 400}}
+    runs = {name: run_case("european-lv", name, limits) for name in ("central", "cc-admm")}
+    best = runs["central"].objective
+    rows = [
+        (f"`{name}`", x.verdict, f"{x.thermal.max_loading:.2%}", f"{data.above(x.objective, best):+.3%}", x.communication.iterations)
+        for name, x in runs.items()
+    ]
+    return table("controller | verdict | highest loading | above `central` | iterations", rows)
+
+
+def efficiency() -> str:
+    """Three EVs at 92% each way, over 24 half hours, against an exact mixed-integer solution."""
+    aemo = data.FOLDER / "data/prices/aemo/PRICE_AND_DEMAND_202410_TAS1.csv"
+    scenario = cosim.load_scenario("builtin:two-node", {"tariff.file": aemo, "horizon.start": "2024-10-03 06:00", "horizon.steps": 24})
+    market = read_prices(scenario.tariff, make_horizon(scenario.horizon), Notes())[0]
+    rows = []
+    for label in ("positive", f"AEMO, 2024-10-03 from 06:00 ({(market < 0).sum()} steps negative)"):
+        gaps: dict[str, list[float]] = {"central": [], "cc-admm": []}
+        for seed in range(5):
+            problem = random_problem(seed, count=3, steps=24, points=2, efficiency=0.92)
+            problem = problem if label == "positive" else replace(problem, price=market, feed_in_price=market)
+            exact = reference_optimum(problem, integer=True)
+            for name, controller in (("central", Central()), ("cc-admm", Admm(Graph(3), Settings()))):
+                schedule = controller(problem)
+                assert_own_limits(problem, schedule)
+                gaps[name].append(data.above(problem.objective(schedule.p_kw, schedule.q_kvar), exact))
+        rows.append((label, *(f"{max(x):+.2%}" for x in gaps.values())))
+    return table("prices | `central`, worst of 5 | `cc-admm`, worst of 5", rows)
+
+
+def links() -> str:
+    """The hard cases on random:6, with messages lost or agents gone."""
+    faults: dict[str, dict[str, Any]] = {
+        "20% lost, plain algorithm": {"loss_probability": 0.2, "beacons": False, "max_iterations": 1000},
+        "20% lost, with beacons": {"loss_probability": 0.2},
+        "5% of agents gone at iteration 10": {"failures": [{"share": 0.05, "at": 10}]},
+    }
+    rows = []
+    for name in ("two-node-weak", "european-lv"):
+        for label, keys in faults.items():
+            x = run_case(name, "cc-admm", {f"controller.{k}": v for k, v in {"graph": "random:6", **keys}.items()})
+            talk, gap = x.communication, f"{data.above(x.objective, data.REFERENCES[name]):+.3%}"
+            rows.append((name, label, x.verdict, f"{x.voltage.violation_pu:.4f}", gap, talk.iterations, talk.bytes, talk.repair_bytes))
+    return table("case | fault | verdict | violation (p.u.) | above reference | iterations | bytes | on repair", rows)

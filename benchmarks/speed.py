@@ -1,0 +1,127 @@
+"""Speed, as ratios within one run."""
+
+import tempfile
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import cvxpy as cp
+import numba
+import numpy as np
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from benchmarks.common import isolated, table, timed
+from controllers.admm import Admm, Iteration, Settings
+from controllers.graph import Graph
+from controllers.local import LocalSolver
+from controllers.problem import Problem
+from controllers.screening import every_voltage_key, rows_for
+from cosim.studies.runner import run_study
+from tests import data
+from tests.circuits import case_of
+
+
+def local_solver() -> str:
+    """The paper's local problem in its first iteration: 48 steps and 576 rows. One thread each."""
+    problem = case_of("paper-1").problem
+    rows, count = rows_for(problem, every_voltage_key(problem)), len(problem.fleet)
+    weight, offset = np.full(len(rows), 1 / (2 * 25 * (count - 1))), np.tile(-rows.bound / count, (count, 1))
+
+    def ours() -> np.ndarray:
+        return LocalSolver(problem).against_rows(rows, offset.copy(), weight, np.ones(count), 1e9).p_kw
+
+    threads = numba.get_num_threads()
+    numba.set_num_threads(1)
+    p_kw, our_seconds = ours(), np.median([timed(ours)[0] for _ in range(20)]) / count
+    numba.set_num_threads(threads)
+    their_seconds = []
+    for n in range(0, count, 15):
+        ev, p, q, a = problem.fleet.subset(n), cp.Variable(48), cp.Variable(48), cp.Parameter(len(rows))
+        soc, site = ev.initial_kwh + problem.step_hours * cp.cumsum(p), problem.site[n]
+        load = cp.multiply(rows.by_p[:, site], p[rows.step]) + cp.multiply(rows.by_q[:, site], q[rows.step])
+        cost = problem.step_hours * problem.price @ p + problem.kappa * cp.sum_squares(p)
+        own = [p <= ev.charge_kw, p >= -ev.discharge_kw, cp.norm(cp.vstack([p, q]), axis=0) <= ev.inverter_kva]
+        own += [soc >= ev.min_kwh, soc <= ev.max_kwh, soc[-1] >= ev.target_kwh]
+        program = cp.Problem(cp.Minimize(cost + weight[0] / 2 * cp.sum_squares(cp.pos(load + a))), own)
+        a.value = offset[n]
+        their_seconds += [timed(partial(program.solve, solver="CLARABEL"))[0] for _ in range(4)][1:]
+        assert abs(p.value - p_kw[n]).max() < 0.05, "the two solve different problems"
+    theirs = np.median(their_seconds)
+    row = (f"{1e3 * our_seconds:.3f}", f"{1e3 * theirs:.1f}", f"{theirs / our_seconds:.0f}")
+    return table("ours, from cold (ms) | parametrised cvxpy and Clarabel (ms) | ratio", [row])
+
+
+def _plain_optimum(problem: Problem) -> float:
+    """All rows in one solve. Power is summed by site, and unplugged steps are fixed, as anyone would do."""
+    fleet, limits, plugged, count = problem.fleet, problem.voltage, problem.available, len(problem.fleet)
+    p, q = cp.Variable(plugged.shape), cp.Variable(plugged.shape)
+    site_p, site_q = (cp.Variable((limits.r.shape[1], problem.steps)) for _ in range(2))
+    at_site = sparse.csr_array((np.ones(count), (problem.site, np.arange(count))))
+    soc = fleet.initial_kwh[:, None] + problem.step_hours * cp.cumsum(p, axis=1)
+    squared = limits.baseline_sq - limits.r @ site_p - limits.x @ site_q
+    kva = np.broadcast_to(fleet.inverter_kva[:, None], plugged.shape)[plugged]
+    constraints = [
+        *(p <= fleet.charge_kw[:, None], p >= -fleet.discharge_kw[:, None], p[~plugged] == 0, q[~plugged] == 0),
+        cp.SOC(kva, cp.vstack([p[plugged], q[plugged]]), axis=0),
+        *(soc >= fleet.min_kwh[:, None], soc <= fleet.max_kwh[:, None], soc[:, -1] >= fleet.target_kwh),
+        *(site_p == at_site @ p, site_q == at_site @ q, squared >= limits.lower_sq, squared <= limits.upper_sq),
+    ]
+    cost = problem.step_hours * cp.sum(p @ problem.price) + problem.kappa * cp.sum_squares(p)
+    program = cp.Problem(cp.Minimize(cost + problem.reactive_weight * cp.sum_squares(q)), constraints)
+    return program.solve(solver="CLARABEL", canon_backend="SCIPY")
+
+
+def _negotiate(problem: Problem, optimum: float) -> int:
+    """The iterations until 0.1% and 5e-4 p.u. are reached."""
+
+    def stop_when_close(now: Iteration) -> None:
+        if abs(data.above(now.objective, optimum)) <= 1e-3 and now.violation_pu <= 5e-4:
+            raise StopIteration
+
+    admm = Admm(Graph(len(problem.fleet)), Settings(), stop_when_close)
+    with threadpool_limits(1, user_api="blas"), suppress(StopIteration):
+        admm(problem)
+        raise AssertionError("cc-admm stopped short of the accuracy")
+    return len(admm.record.iterations)
+
+
+def central() -> str:
+    """The first round's linear problem: `cc-admm` against one plain solve."""
+    rows = []
+    for name in ("european-lv", "ieee123"):
+        problem = case_of(data.case_file(name)).problem
+        theirs, optimum = timed(partial(_plain_optimum, problem))
+        _negotiate(problem, optimum)  # loads the compiled code
+        ours, iterations = timed(partial(_negotiate, problem, optimum))
+        rows.append((name, iterations, f"{ours:.1f}", f"{theirs:.0f}", f"{theirs / ours:.0f}"))
+    return table("case | iterations | `cc-admm` (s) | cvxpy and Clarabel (s) | ratio", rows)
+
+
+def _iteration_ms(copies: int) -> tuple[float, int]:
+    problem = case_of(data.case_file("two-node-weak")).problem
+    each = np.tile(np.arange(len(problem.fleet)), copies)
+    stronger = replace(problem.voltage, r=problem.voltage.r / copies, x=problem.voltage.x / copies)
+    problem = replace(problem, fleet=problem.fleet.subset(each), site=problem.site[each], voltage=stronger)
+    runs = [Admm(Graph(len(each)), Settings(max_iterations=60, stop_early=False)) for _ in range(4)]
+    with threadpool_limits(1, user_api="blas"):
+        seconds = min(timed(partial(admm, problem))[0] for admm in runs)
+    return 1e3 * seconds / 60, runs[0].record.iterations[-1].rows
+
+
+def scaling() -> str:
+    """The fleet of two-node-weak, copied, on a line that is stronger by the same factor."""
+    found = {150 * copies: isolated(partial(_iteration_ms, copies)) for copies in (10, 100)}
+    first = found[1500][0][0]
+    rows = [(evs, watched, f"{ms:.1f}", f"{ms / first:.1f}", f"{gb:.2f}") for evs, ((ms, watched), gb) in found.items()]
+    return table("EVs | rows | ms per iteration | ratio | peak GB", rows)
+
+
+def study() -> str:
+    """Sixteen runs of two-node-weak, each on one thread."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "study.toml")
+        path.write_text(f'base = "two-node-weak"\ncontroller.graph = "random:6"\n[axes]\ncontroller.seed = {list(range(16))}')
+        one, two = (timed(partial(run_study, str(path), Path(folder, str(jobs)), jobs))[0] for jobs in (1, 2))
+    return table("1 job (s) | 2 jobs (s) | ratio", [(f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}")])

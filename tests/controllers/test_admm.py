@@ -1,0 +1,129 @@
+from dataclasses import replace
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from controllers import censoring
+from controllers.admm import Admm, Settings
+from controllers.agents import Agents
+from controllers.central import Central
+from controllers.channel import Channel
+from controllers.errors import ProblemError
+from controllers.graph import Graph, from_pairs, random_graph, ring
+from controllers.screening import Survey, every_voltage_key, rows_for
+from controllers.simple import price_only
+from controllers.supervisor import Ending
+from tests.data import above
+from tests.problems import assert_own_limits, ev_model, random_problem, reference_optimum
+
+
+def papers_algorithm(problem, neighbours, c, gamma, epsilon, iterations):
+    """Agent by agent, with slack variables, block matrices and squared voltages. Yields p, λ and who spoke."""
+    count, steps, limits = len(problem.fleet), problem.steps, problem.voltage
+    room = np.stack([limits.baseline_sq - limits.lower_sq, limits.upper_sq - limits.baseline_sq], axis=-1)
+    w = room.transpose(1, 0, 2).ravel()
+    sent, nu = np.zeros((2, count, len(w)))
+    for k in range(1, iterations + 1):
+        powers, lam = np.empty((count, steps)), np.empty_like(sent)
+        for n, others in enumerate(neighbours):
+            by_p, by_q = (np.kron(np.eye(steps), np.outer(x[:, problem.site[n]], [1, -1]).reshape(-1, 1)) for x in (limits.r, limits.x))
+            p, q, cost, constraints = ev_model(problem, n)
+            slack = cp.Variable(len(w), nonneg=True)
+            inner = (by_p @ p + by_q @ q + slack - w / count - nu[n]) / c + sum(sent[n] + sent[m] for m in others)
+            program = cp.Problem(cp.Minimize(cost + c / (4 * len(others)) * cp.sum_squares(inner)), constraints)
+            program.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+            powers[n], lam[n] = p.value, inner.value / (2 * len(others))
+        spoke = np.linalg.norm(lam - sent, axis=1) >= gamma * epsilon**k
+        sent[spoke] = lam[spoke]
+        nu += c * np.array([sum(sent[n] - sent[m] for m in others) for n, others in enumerate(neighbours)])
+        yield powers, lam, spoke
+
+
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
+def test_matches_the_papers_algorithm_iterate_for_iterate():
+    problem = replace(random_problem(3, count=4, steps=6, points=2, room=0.2), kappa=5e-3, reactive_weight=5e-3)
+    pairs, neighbours = [(0, 1), (1, 2), (2, 3), (1, 3)], [[1], [0, 2, 3], [1, 3], [1, 2]]
+    seen = []
+    settings = Settings(step_size=0.01, threshold=(2.0, 0.9), max_iterations=12, stop_early=False, screening=False, exact_messages=True)
+    admm = Admm(from_pairs(4, pairs), settings, lambda x: seen.append((admm.agents.plan.p_kw, admm.agents.multiplier, x.traffic.speaking)))
+    admm(problem)
+    for ours, (p_kw, lam, spoke) in zip(seen, papers_algorithm(problem, neighbours, 0.01, 2.0, 0.9, 12), strict=True):
+        assert ours[0] == pytest.approx(p_kw, abs=2e-3)
+        assert ours[1] / 2 == pytest.approx(lam, abs=2e-3)  # our rows are half the paper's
+        assert list(ours[2]) == list(spoke)
+    assert 0.2 < np.mean([x[2] for x in seen]) < 0.9, "censoring should matter here"
+
+
+@pytest.mark.parametrize("graph", [Graph(8), ring(8, 2), random_graph(8, 4, 0)], ids=["complete", "ring", "random"])
+@pytest.mark.parametrize("seed", range(4))
+def test_reaches_the_central_optimum_where_limits_bind(seed, graph):
+    problem = random_problem(seed)
+    assert Survey(problem, price_only(problem)).violation_pu > 5e-3
+    admm = Admm(graph, Settings())
+    schedule = admm(problem)
+    assert admm.record.endings == [Ending.CONVERGED]
+    assert_own_limits(problem, schedule)
+    assert Survey(problem, schedule).violation_pu <= 1e-4
+    assert abs(above(problem.objective(schedule.p_kw, schedule.q_kvar), reference_optimum(problem))) < 2e-3
+
+
+def test_a_single_ev_needs_no_messages():
+    problem = random_problem(0, count=1, points=1)
+    admm = Admm(Graph(1), Settings())
+    schedule = admm(problem)
+    assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(reference_optimum(problem), rel=2e-3)
+    assert sum(x.traffic.bytes for x in admm.record.iterations) == 0
+
+
+def test_an_update_ignores_everyone_but_neighbours():
+    def second_iteration(disturbed):
+        problem = random_problem(1, room=0.15)
+        rows = rows_for(problem, every_voltage_key(problem))
+        agents = Agents(problem, Channel(ring(8, 2)), censoring.OwnPace())
+        agents.watch(rows, np.full(len(rows), 1e-3), level=False)
+        for n in disturbed:
+            agents.dual[n] -= 0.02
+        agents.iterate(1)  # the disturbed broadcast something else
+        agents.iterate(2)
+        return np.concatenate([agents.plan.p_kw[0], agents.plan.q_kvar[0], agents.multiplier[0]])
+
+    assert np.array_equal(second_iteration([]), second_iteration([2, 3, 4, 5, 6]))
+    assert not np.allclose(second_iteration([]), second_iteration([1]))
+
+
+@pytest.mark.parametrize("rule", [censoring.OwnPace, censoring.SharedPace])
+def test_thresholds_stay_under_a_geometric_ceiling(rule):
+    censor, c = rule(), np.ones(1)
+    for _ in range(3):
+        censor.speaking(1, np.ones((10, 1)), c)
+    assert not censor.speaking(2, np.full((10, 1), 1e-3), c).any()
+    assert censor.speaking(5000, np.full((10, 1), 1e-3), c).all()  # 4·0.998⁵⁰⁰⁰ is 2e-4
+
+
+def test_a_second_round_starts_from_the_first():
+    problem, admm = random_problem(2), Admm(Graph(8), Settings())
+    admm(problem)
+    first = len(admm.record.iterations)
+    admm(problem)
+    assert len(admm.record.iterations) - first < first / 3
+
+
+@pytest.mark.parametrize("make", [Central, lambda: Admm(Graph(8), Settings())], ids=["central", "cc-admm"])
+def test_limits_out_of_reach_give_way_but_evs_still_charge(make):
+    problem = random_problem(0)
+    sagging = problem.voltage.baseline_sq.copy()
+    sagging[:, 6] = 0.7**2
+    problem = replace(problem, voltage=replace(problem.voltage, baseline_sq=sagging))
+    schedule = make()(problem)
+    assert_own_limits(problem, schedule)
+    # The most that helps: every inverter at its limit, along (r, x) as far as discharge_kw allows.
+    fleet, r = problem.fleet, problem.voltage.r[0, problem.site]
+    p_kw = np.minimum(fleet.inverter_kva / np.hypot(1, 0.3), fleet.discharge_kw)
+    utmost = r @ (p_kw + 0.3 * np.sqrt(fleet.inverter_kva**2 - p_kw**2))
+    assert Survey(problem, schedule).violation_pu == pytest.approx((0.95**2 - 0.7**2 - utmost) / 2, abs=2e-3)
+
+
+def test_a_disconnected_graph_is_refused():
+    with pytest.raises(ProblemError, match="disconnected: it has 2 parts"):
+        Admm(from_pairs(4, [(0, 1), (2, 3)]), Settings())
