@@ -18,7 +18,9 @@ DOCS = Path(__file__).parents[1] / "docs"
 def table(header: str, rows: Iterable[Sequence[object]]) -> str:
     """A Markdown table. `header` has bars between its names."""
     lines = [header.split(" | "), ["---"] * len(header.split(" | ")), *rows]
-    return "\n".join("| " + " | ".join(f"{x:,}" if type(x) is int else str(x) for x in row) + " |" for row in lines)
+    return "\n".join(
+        "| " + " | ".join(f"{x:,}" if type(x) is int else str(x) for x in row) + " |" for row in lines
+    )
 
 
 def run_case(name: str, controller: str, overrides: dict[str, Any] | None = None) -> cosim.Summary:

@@ -30,10 +30,21 @@ def feeders() -> str:
         seconds, ((x, report_mb), peak_gb) = timed(partial(isolated, partial(_saved_run, source, overrides)))
         figures = (x.voltage.model_error_pu, x.voltage.baseline_violation_pu, x.voltage.violation_pu)
         sizes = (round(seconds), f"{peak_gb:.2f}", f"{report_mb:.1f}")
-        rows.append((name, x.feeder.nodes, x.ev_count, x.verdict, x.voltage.rounds, *(f"{y:.4f}" for y in figures), *sizes))
+        rows.append(
+            (
+                name,
+                x.feeder.nodes,
+                x.ev_count,
+                x.verdict,
+                x.voltage.rounds,
+                *(f"{y:.4f}" for y in figures),
+                *sizes,
+            )
+        )
         print(*rows[-1], flush=True)
     return table(
-        "feeder | nodes | EVs | verdict | rounds | model error | violation without EVs | final violation | seconds | "
+        "feeder | nodes | EVs | verdict | rounds | model error | violation without EVs | "
+        "final violation | seconds | "
         "peak GB | report MB",
         rows,
     )
@@ -43,7 +54,10 @@ def pandapower() -> str:
     """Converted networks against pandapower's three-phase flow, with a schedule on them."""
     names = ("ieee_european_lv_asymmetric", "case33bw", "create_cigre_network_lv", "mv_oberrhein")
     checks = [cosim.run(f"pandapower:{name}", "price-only").summary.cross_check for name in names]
-    return table("network | largest difference (p.u.)", [(f"`{a}`", f"{b.difference_pu:.1e}") for a, b in zip(names, checks, strict=True)])
+    return table(
+        "network | largest difference (p.u.)",
+        [(f"`{a}`", f"{b.difference_pu:.1e}") for a, b in zip(names, checks, strict=True)],
+    )
 
 
 def random_feeders() -> str:
@@ -58,6 +72,19 @@ def random_feeders() -> str:
         gaps.append(data.above(ours.objective, central.objective))
         passed += ours.verdict == "pass" and gaps[-1] <= 0.002
         shares.append(ours.communication.broadcasts / plain.communication.broadcasts)
-        print(seed, ours.verdict, central.verdict, f"{gaps[-1]:+.3%}", ours.communication.iterations, flush=True)
-    row = (len(gaps), passed, f"{np.median(gaps):+.3%}", f"{max(gaps):+.3%}", f"{np.median(shares):.0%}", f"{max(shares):.0%}")
-    return table("feeders where limits bind | met | median above `central` | worst | median of `admm`'s broadcasts | worst", [row])
+        print(
+            seed, ours.verdict, central.verdict, f"{gaps[-1]:+.3%}", ours.communication.iterations, flush=True
+        )
+    row = (
+        len(gaps),
+        passed,
+        f"{np.median(gaps):+.3%}",
+        f"{max(gaps):+.3%}",
+        f"{np.median(shares):.0%}",
+        f"{max(shares):.0%}",
+    )
+    return table(
+        "feeders where limits bind | met | median above `central` | worst | median of "
+        "`admm`'s broadcasts | worst",
+        [row],
+    )

@@ -21,7 +21,13 @@ def thermal() -> str:
     runs = {name: run_case("european-lv", name, limits) for name in ("central", "cc-admm")}
     best = runs["central"].objective
     rows = [
-        (f"`{name}`", x.verdict, f"{x.thermal.max_loading:.2%}", f"{data.above(x.objective, best):+.3%}", x.communication.iterations)
+        (
+            f"`{name}`",
+            x.verdict,
+            f"{x.thermal.max_loading:.2%}",
+            f"{data.above(x.objective, best):+.3%}",
+            x.communication.iterations,
+        )
         for name, x in runs.items()
     ]
     return table("controller | verdict | highest loading | above `central` | iterations", rows)
@@ -30,7 +36,9 @@ def thermal() -> str:
 def efficiency() -> str:
     """Three EVs at 92% each way, over 24 half hours, against an exact mixed-integer solution."""
     aemo = data.FOLDER / "data/prices/aemo/PRICE_AND_DEMAND_202410_TAS1.csv"
-    scenario = cosim.load_scenario("builtin:two-node", {"tariff.file": aemo, "horizon.start": "2024-10-03 06:00", "horizon.steps": 24})
+    scenario = cosim.load_scenario(
+        "builtin:two-node", {"tariff.file": aemo, "horizon.start": "2024-10-03 06:00", "horizon.steps": 24}
+    )
     market = read_prices(scenario.tariff, make_horizon(scenario.horizon), Notes())[0]
     rows = []
     for label in ("positive", f"AEMO, 2024-10-03 from 06:00 ({(market < 0).sum()} steps negative)"):
@@ -57,7 +65,22 @@ def links() -> str:
     rows = []
     for name in ("two-node-weak", "european-lv"):
         for label, keys in faults.items():
-            x = run_case(name, "cc-admm", {f"controller.{k}": v for k, v in {"graph": "random:6", **keys}.items()})
+            x = run_case(
+                name, "cc-admm", {f"controller.{k}": v for k, v in {"graph": "random:6", **keys}.items()}
+            )
             talk, gap = x.communication, f"{data.above(x.objective, data.REFERENCES[name]):+.3%}"
-            rows.append((name, label, x.verdict, f"{x.voltage.violation_pu:.4f}", gap, talk.iterations, talk.bytes, talk.repair_bytes))
-    return table("case | fault | verdict | violation (p.u.) | above reference | iterations | bytes | on repair", rows)
+            rows.append(
+                (
+                    name,
+                    label,
+                    x.verdict,
+                    f"{x.voltage.violation_pu:.4f}",
+                    gap,
+                    talk.iterations,
+                    talk.bytes,
+                    talk.repair_bytes,
+                )
+            )
+    return table(
+        "case | fault | verdict | violation (p.u.) | above reference | iterations | bytes | on repair", rows
+    )

@@ -42,7 +42,11 @@ def local_solver() -> str:
         soc, site = ev.initial_kwh + problem.step_hours * cp.cumsum(p), problem.site[n]
         load = cp.multiply(rows.by_p[:, site], p[rows.step]) + cp.multiply(rows.by_q[:, site], q[rows.step])
         cost = problem.step_hours * problem.price @ p + problem.kappa * cp.sum_squares(p)
-        own = [p <= ev.charge_kw, p >= -ev.discharge_kw, cp.norm(cp.vstack([p, q]), axis=0) <= ev.inverter_kva]
+        own = [
+            p <= ev.charge_kw,
+            p >= -ev.discharge_kw,
+            cp.norm(cp.vstack([p, q]), axis=0) <= ev.inverter_kva,
+        ]
         own += [soc >= ev.min_kwh, soc <= ev.max_kwh, soc[-1] >= ev.target_kwh]
         program = cp.Problem(cp.Minimize(cost + weight[0] / 2 * cp.sum_squares(cp.pos(load + a))), own)
         a.value = offset[n]
@@ -63,10 +67,20 @@ def _plain_optimum(problem: Problem) -> float:
     squared = limits.baseline_sq - limits.r @ site_p - limits.x @ site_q
     kva = np.broadcast_to(fleet.inverter_kva[:, None], plugged.shape)[plugged]
     constraints = [
-        *(p <= fleet.charge_kw[:, None], p >= -fleet.discharge_kw[:, None], p[~plugged] == 0, q[~plugged] == 0),
+        *(
+            p <= fleet.charge_kw[:, None],
+            p >= -fleet.discharge_kw[:, None],
+            p[~plugged] == 0,
+            q[~plugged] == 0,
+        ),
         cp.SOC(kva, cp.vstack([p[plugged], q[plugged]]), axis=0),
         *(soc >= fleet.min_kwh[:, None], soc <= fleet.max_kwh[:, None], soc[:, -1] >= fleet.target_kwh),
-        *(site_p == at_site @ p, site_q == at_site @ q, squared >= limits.lower_sq, squared <= limits.upper_sq),
+        *(
+            site_p == at_site @ p,
+            site_q == at_site @ q,
+            squared >= limits.lower_sq,
+            squared <= limits.upper_sq,
+        ),
     ]
     cost = problem.step_hours * cp.sum(p @ problem.price) + problem.kappa * cp.sum_squares(p)
     program = cp.Problem(cp.Minimize(cost + problem.reactive_weight * cp.sum_squares(q)), constraints)
@@ -114,7 +128,10 @@ def scaling() -> str:
     """The fleet of two-node-weak, copied, on a line that is stronger by the same factor."""
     found = {150 * copies: isolated(partial(_iteration_ms, copies)) for copies in (10, 100)}
     first = found[1500][0][0]
-    rows = [(evs, watched, f"{ms:.1f}", f"{ms / first:.1f}", f"{gb:.2f}") for evs, ((ms, watched), gb) in found.items()]
+    rows = [
+        (evs, watched, f"{ms:.1f}", f"{ms / first:.1f}", f"{gb:.2f}")
+        for evs, ((ms, watched), gb) in found.items()
+    ]
     return table("EVs | rows | ms per iteration | ratio | peak GB", rows)
 
 
@@ -122,6 +139,9 @@ def study() -> str:
     """Sixteen runs of two-node-weak, each on one thread."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "study.toml")
-        path.write_text(f'base = "two-node-weak"\ncontroller.graph = "random:6"\n[axes]\ncontroller.seed = {list(range(16))}')
+        path.write_text(
+            'base = "two-node-weak"\ncontroller.graph = '
+            f'"random:6"\n[axes]\ncontroller.seed = {list(range(16))}'
+        )
         one, two = (timed(partial(run_study, str(path), Path(folder, str(jobs)), jobs))[0] for jobs in (1, 2))
     return table("1 job (s) | 2 jobs (s) | ratio", [(f"{one:.0f}", f"{two:.0f}", f"{one / two:.2f}")])

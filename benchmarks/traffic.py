@@ -25,12 +25,22 @@ def cases() -> str:
             for controller, x in runs.items():
                 talk, dense_bytes = x.communication, plain * 8 * 2 * x.voltage.points * 48
                 shares = f"{talk.broadcasts / plain:.0%}", talk.bytes, f"{talk.bytes / dense_bytes:.2%}"
-                rows.append((name, f"`{controller}`, {graph}", *_outcome(x, reference), talk.iterations, talk.broadcasts, *shares))
+                rows.append(
+                    (
+                        name,
+                        f"`{controller}`, {graph}",
+                        *_outcome(x, reference),
+                        talk.iterations,
+                        talk.broadcasts,
+                        *shares,
+                    )
+                )
         for solver in ("clarabel", "scs") if name == _HARD[0] else ("clarabel",):
             summary = run_case(name, "central", {"controller.solver": solver})
             rows.append((name, f"`central`, {solver}", *_outcome(summary, reference), *[""] * 5))
     return table(
-        "case | controller | verdict | above reference | rounds | iterations | broadcasts | of `admm`'s | bytes | of dense",
+        "case | controller | verdict | above reference | rounds | iterations | broadcasts | of "
+        "`admm`'s | bytes | of dense",
         rows,
     )
 
@@ -45,7 +55,9 @@ def paper() -> str:
     for name, published in (("paper-1", "21%"), ("paper-2", "17%")):
         summary = cosim.run(name).summary
         lowest = f"{0.95 - summary.voltage.baseline_violation_pu:.4f}", f"{summary.voltage.min_pu:.4f}"
-        rows.append((name, summary.verdict, *lowest, f"{summary.communication.broadcast_share:.0%}", published))
+        rows.append(
+            (name, summary.verdict, *lowest, f"{summary.communication.broadcast_share:.0%}", published)
+        )
     return table("example | verdict | lowest p.u. without EVs | with them | broadcasts | in the paper", rows)
 
 
@@ -67,7 +79,9 @@ def _plot() -> Figure:
             record = admm.record.iterations
             sent = np.cumsum([x.traffic.speaking.mean() for x in record])
             violation.semilogy(sent, [max(x.violation_pu, 1e-5) for x in record], color=colour, label=label)
-            gap.semilogy(sent, [max(100 * abs(data.above(x.objective, optimum)), 1e-3) for x in record], color=colour)
+            gap.semilogy(
+                sent, [max(100 * abs(data.above(x.objective, optimum)), 1e-3) for x in record], color=colour
+            )
         violation.set(title=name, ylabel="Linear violation (p.u.)")
         gap.set(xlabel="Broadcasts per EV so far", ylabel="Distance from the optimum (%)")
     legend_above(figure)

@@ -143,7 +143,8 @@ class Admm:
             entries = 2 * own.voltage.baseline_sq.size * len(own.fleet)
             if entries > _MAX_ENTRIES or own.thermal:
                 raise ProblemError(
-                    f'controller.rows = "all" takes voltage limits only, and at most {_MAX_ENTRIES:,} multipliers '
+                    'controller.rows = "all" takes voltage limits only, and at most '
+                    f"{_MAX_ENTRIES:,} multipliers "
                     f'(EVs × rows); this run has {entries:,}. Use "screened".'
                 )
             self._supervisor.watch(every_voltage_key(own))

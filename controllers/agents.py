@@ -75,7 +75,7 @@ class Agents:
         return traffic
 
     def mean_plan(self) -> Schedule:
-        """Each agent's running mean of its plans in this round. Plans circle the optimum; their mean nears it."""
+        """Each agent's running mean over this round. Plans circle the optimum, and their mean nears it."""
         p_kw, q_kvar = self._mean.copy()
         fleet = self._problem.fleet
         if (

@@ -150,7 +150,7 @@ class Supervisor:
         return problem.objective(plan.p_kw, plan.q_kvar) - self._lower_bound <= _GAP * self._money(plan)
 
     def _unreachable(self, weights: np.ndarray) -> bool:
-        """Farkas: if a weighted mean of rows is broken when every EV does its utmost, no schedule keeps all."""
+        """Farkas: if a weighted mean of rows is broken when all EVs do their utmost, some row must be."""
         per_kw, per_kvar = self.rows.charges(weights, self._problem.steps)
         size = max(float(np.hypot(per_kw, per_kvar).max()), 1e-300)
         _, excess = self._answer(self._kindest, per_kw / size, per_kvar / size)

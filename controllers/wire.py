@@ -67,7 +67,7 @@ def send_compact(
     message = np.empty(HEADER_BYTES + value.shape[1], np.uint8)
     for n in np.flatnonzero(speaking):
         clear = (value[n] == 0) & (known[n] != 0)
-        lengths[n] = encode((value[n] - known[n]) / unit, clear, n, sequence[n], message)
+        lengths[n] = encode((value[n] - known[n]) / unit, clear, int(n), sequence[n], message)
         decode(message[: lengths[n]], unit, known[n], floor)
     return lengths
 

@@ -63,7 +63,8 @@ def _refuse_shadows() -> None:
         ours = Path(__file__).resolve().parents[1] / name / "__init__.py"
         if spec and not (spec.origin and Path(spec.origin).resolve() == ours):
             raise ImportError(
-                f"{spec.origin or spec.submodule_search_locations} shadows the package {name!r} that opendss-cosim "
+                f"{spec.origin or spec.submodule_search_locations} shadows the package "
+                f"{name!r} that opendss-cosim "
                 f"needs. Rename it, for example to my_{name}."
             )
 

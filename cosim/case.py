@@ -89,7 +89,8 @@ def _baseline(grid: Grid, horizon: Horizon, scenario: Scenario) -> Flow:
         raise InputError(
             f"{scenario.feeder.source}: even without EVs the power flow or its controls do not settle in "
             f"{len(failed)} steps, first at {horizon.labels[failed[0]]}, when the loads ask "
-            f"{grid.demand.p_kw[:, failed[0]].sum():,.0f} kW. Lower load.scale, or check the load's unit and the controls."
+            f"{grid.demand.p_kw[:, failed[0]].sum():,.0f} kW. Lower load.scale, or check the load's "
+            "unit and the controls."
         )
     return baseline
 

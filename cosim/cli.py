@@ -202,7 +202,8 @@ def study(
             print(f"Run {row.run} could not finish: {row.reason}", file=sys.stderr)
         counts = ", ".join(f"{count} {verdict}" for verdict, count in table["verdict"].value_counts().items())
         print(
-            f"{len(table)} runs ({reused} reused): {counts}.\nTable: {out / 'study.csv'}\nReport: {out / 'report.html'}"
+            f"{len(table)} runs ({reused} reused): {counts}.\nTable: "
+            f"{out / 'study.csv'}\nReport: {out / 'report.html'}"
         )
     raise typer.Exit(int((table["verdict"] == "error").any()))
 

@@ -24,7 +24,7 @@ OPEN_LOOP: dict[str, Controller] = {"price-only": price_only, "uncontrolled": un
 
 
 def named_controller(
-    scenario: Scenario, case: Case, fleet: pd.DataFrame, notes: Notes, progress: Progress
+    scenario: Scenario, progress: Progress, case: Case, fleet: pd.DataFrame, notes: Notes
 ) -> Controller:
     """A fresh controller, which keeps its state from one round to the next."""
     chosen, tolerance_pu = scenario.controller, scenario.limits.tolerance_pu
@@ -64,7 +64,8 @@ def checked(controller: Controller) -> Controller:
         arrays = [np.array(schedule.p_kw), np.array(schedule.q_kvar)]
         if any(x.shape != shape or x.dtype.kind not in "fiu" or not np.isfinite(x).all() for x in arrays):
             raise SolverError(
-                f"The controller's p_kw and q_kvar must be finite real numbers of shape {shape}: EVs by steps. "
+                "The controller's p_kw and q_kvar must be finite real numbers of shape "
+                f"{shape}: EVs by steps. "
                 f"Their shapes are {arrays[0].shape} and {arrays[1].shape}."
             )
         return Schedule(*(x.astype(float) for x in arrays))
@@ -92,7 +93,9 @@ def iteration_table(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
 
-def communication(record: Record, scenario: Scenario, ev_ids: list[str], chosen_round: int, notes: Notes) -> Communication:
+def communication(
+    record: Record, scenario: Scenario, ev_ids: list[str], chosen_round: int, notes: Notes
+) -> Communication:
     """The totals, with warnings for whatever cut the negotiation short."""
     if not record.iterations:
         return Communication()

@@ -46,7 +46,9 @@ def correct_until_it_holds(
                 break
             moving = _controls_moved(replay, last or replay)
             # Where the feeder is sound without EVs, a limit may only seem out of reach until the taps settle.
-            hopeless = foreseen_pu > 10 * case.standard.tolerance_pu and not (moving and case.without_evs.holds)
+            hopeless = foreseen_pu > 10 * case.standard.tolerance_pu and not (
+                moving and case.without_evs.holds
+            )
             if hopeless and number - best_round >= _PATIENCE:
                 break
             stalled = surprise_pu > _STALLED * last_surprise_pu and not moving

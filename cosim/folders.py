@@ -47,11 +47,13 @@ def check_replaceable(folder: Path) -> None:
         strangers = (x for x in _present(real) if x not in ours and Path(x).name not in _LITTER)
         if real.exists() and (stranger := next(strangers, None)):
             raise InputError(
-                f"{folder} holds {stranger}, which is not part of an earlier run. Move it, or choose another folder."
+                f"{folder} holds {stranger}, which is not part of an earlier run. Move it, or "
+                "choose another folder."
             )
         if Path.cwd().is_relative_to(real):
             raise InputError(
-                f"{folder} is the working folder, which cannot be replaced. Choose one inside it, such as out."
+                f"{folder} is the working folder, which cannot be replaced. Choose one "
+                "inside it, such as out."
             )
         probe = _beside(next(x for x in real.parents if x.exists()) / real.name)
         probe.mkdir()

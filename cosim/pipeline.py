@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from functools import partial
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -58,7 +59,7 @@ def run_with(
     return _judged(
         scenario,
         name,
-        lambda *parts: named_controller(scenario, *parts, progress),
+        partial(named_controller, scenario, progress),
         rounds,
         progress,
         recorded_as,

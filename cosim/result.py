@@ -34,10 +34,13 @@ class Result:
 
     def __repr__(self) -> str:
         summary = self.summary
-        return f"<Result: {summary.verdict}, {summary.controller}, {summary.ev_count} EVs, objective {summary.objective:.6g}>"
+        return (
+            f"<Result: {summary.verdict}, {summary.controller}, {summary.ev_count} EVs, objective "
+            f"{summary.objective:.6g}>"
+        )
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the run folder, whole or not at all. It replaces only an earlier run. Returns the report's path."""
+        """Write the run folder whole, replacing only an earlier run. Returns the report's path."""
         folders.check_replaceable(Path(folder))
         folders.write_whole(Path(folder), run_files(self))
         return Path(folder) / "report.html"
@@ -90,7 +93,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     for name, count in rows.items():
         if len(tables[name]) != count:
             raise InputError(
-                f"{folder}: {name}.csv does not have the rows that the other files imply. Run the scenario again."
+                f"{folder}: {name}.csv does not have the rows that the other files imply. "
+                "Run the scenario again."
             )
     files.pop("summary.json", None)
     return Result(summary, **tables, _documents=files.copy)

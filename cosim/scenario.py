@@ -127,7 +127,7 @@ class Band(Section):
 
 
 class TariffSettings(SeriesSettings):
-    """Prices per kWh. With no keys: 0.54 from 14:00 to 20:00, 0.15 from 22:00 to 07:00, and otherwise 0.23."""
+    """Prices per kWh. With no keys: 0.54 from 14:00 to 20:00, 0.15 from 22:00 to 07:00, otherwise 0.23."""
 
     unit: Literal["per_kwh", "per_mwh", "cents_per_kwh"] | None = key(None, "Of the file's prices.")
     bands: list[Band] | None = key(None, 'As in `[{ start = "22:00", end = "07:00", price = 0.15 }]`.')

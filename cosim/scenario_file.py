@@ -63,7 +63,8 @@ def read_tables(source: str, folder: Path) -> Tables:
         return {"feeder": {"source": source}}
     if not path.is_file():
         raise InputError(
-            f"{source} is not a file. Give a scenario, a feeder, or a bundled example: {', '.join(names_in(EXAMPLES))}."
+            f"{source} is not a file. Give a scenario, a feeder, or a bundled example: "
+            f"{', '.join(names_in(EXAMPLES))}."
         )
     if path.suffix.lower() != ".toml":
         return {"feeder": {"source": str(path)}}
@@ -182,7 +183,10 @@ def _explained(model: type[BaseModel], fault: Any) -> str:
         "string_pattern_mismatch": 'should be a clock time, as in "18:30"',
         "model_type": "should be a table",
     }
-    return f"{place} is {fault['input']!r}, but {wanted.get(fault['type'], fault['msg'].removeprefix('Input '))}."
+    return (
+        f"{place} is {fault['input']!r}, but "
+        f"{wanted.get(fault['type'], fault['msg'].removeprefix('Input '))}."
+    )
 
 
 def _keys_under(model: Any, path: list[Any]) -> list[str]:

@@ -128,7 +128,8 @@ def _implausible_bus(engine: Engine, names: tuple[str, ...], no_load_v: np.ndarr
     """Describe an energised bus whose base voltage is missing or far from its no-load voltage."""
     base_v = survey.base_voltages(engine, names)
     phases: dict[str, list[int]] = {}
-    for node in np.flatnonzero(abs(no_load_v) > 50):  # passes over neutrals, and stray voltage on dead buses
+    # The floor passes over neutrals, and the stray voltage on dead buses.
+    for node in np.flatnonzero(abs(no_load_v) > 50).tolist():
         phases.setdefault(bus_of(names[node]), []).append(node)
     energised = {bus: (_to_neutral_v(no_load_v[own]), base_v[own[0]]) for bus, own in phases.items()}
     levels: dict[float, dict[str, float]] = {}
@@ -147,7 +148,9 @@ def _implausible_bus(engine: Engine, names: tuple[str, ...], no_load_v: np.ndarr
 
 def _to_neutral_v(phase_v: np.ndarray) -> float:
     """Three phases are measured from their own centre, since an open delta floats off earth."""
-    balanced = len(phase_v) == 3 and abs(phase_v - phase_v.mean()).min() > 0.9 * abs(phase_v - phase_v.mean()).max()
+    balanced = (
+        len(phase_v) == 3 and abs(phase_v - phase_v.mean()).min() > 0.9 * abs(phase_v - phase_v.mean()).max()
+    )
     return float(abs(phase_v - balanced * phase_v.mean()).max())
 
 

@@ -135,7 +135,8 @@ def _transformers(net: Network, notes: list[str]) -> Iterator[str]:
             f"New Transformer.trafo_{x.Index} phases=3 windings=2 "
             f"buses=[{x.hv_bus} {f'trafo_{x.Index}_winding' if earthing else x.lv_bus}.{nodes}] "
             f"conns=[{' '.join(conns)}] kVs=[{x.vn_hv_kv} {x.vn_lv_kv}] kVAs=[{kva} {kva}] "
-            f"taps=[{taps[0]} {taps[1]}] %loadloss={x.vkr_percent} xhl={_leakage(x.vk_percent, x.vkr_percent).imag} "
+            f"taps=[{taps[0]} {taps[1]}] %loadloss={x.vkr_percent} "
+            f"xhl={_leakage(x.vk_percent, x.vkr_percent).imag} "
             f"%noloadloss={loss} %imag={_leakage(x.i0_percent, loss).imag} "
             f"leadlag={'lead' if own < 0 else 'lag'} normhkva={kva * x.df}"
         )

@@ -43,7 +43,11 @@ def quietly() -> Iterator[None]:
 def read_network(place: str) -> tuple[Network, list[str]]:
     """The network in a .json or at `pandapower:<name>`, with only what is in service, and the assumptions."""
     with quietly():
-        net = copy.deepcopy(_by_name(place.removeprefix("pandapower:"))) if place.startswith("pandapower:") else _file(place)
+        net = (
+            copy.deepcopy(_by_name(place.removeprefix("pandapower:")))
+            if place.startswith("pandapower:")
+            else _file(place)
+        )
         _drop_idle(net)
         _refuse_unsupported(net, place)
         steps = (
@@ -170,7 +174,10 @@ def _fix_generators(net: Network, place: str) -> Iterator[str]:
             ) from error
         power = net.res_gen.loc[net.gen.index].fillna(0)
         pandapower.create_sgens(net, net.gen.bus.to_numpy(), power.p_mw.to_numpy(), power.q_mvar.to_numpy())
-        yield f"Assumed: {_some('gen', net.gen.in_service)} keep their base-case power, and do not hold the voltage."
+        yield (
+            f"Assumed: {_some('gen', net.gen.in_service)} keep their base-case power, and "
+            "do not hold the voltage."
+        )
     if len(store := net.storage):
         p_mw, q_mvar = (-(store[x] * store.scaling).to_numpy() for x in ("p_mw", "q_mvar"))
         pandapower.create_sgens(net, store.bus.to_numpy(), p_mw, q_mvar)
@@ -181,7 +188,9 @@ def _fix_generators(net: Network, place: str) -> Iterator[str]:
 
 def _complete_sources(net: Network, place: str) -> Iterator[str]:
     if (rows := _assume(net.ext_grid, {"s_sc_max_mva": _STIFF_MVA})).any():
-        yield f"Assumed: {_some('ext_grid', rows)} has no s_sc_max_mva, so it is stiff in all three sequences."
+        yield (
+            f"Assumed: {_some('ext_grid', rows)} has no s_sc_max_mva, so it is stiff in all three sequences."
+        )
     if (_assume(net.ext_grid, {"rx_max": 0.1, "x0x_max": 1.0, "r0x0_max": 0.1}) & ~rows).any():
         yield "Assumed where an ext_grid does not say: R/X and R0/X0 of 0.1, and X0 equal to X."
 
@@ -208,7 +217,8 @@ def _complete_transformers(net: Network, place: str) -> Iterator[str]:
     trafo["vector_group"] = np.where(unstated, guess, [known.get(x.lower(), x) for x in stated])
     if (rows := ~trafo.vector_group.isin(_VECTOR_GROUPS)).any():
         raise FeederError(
-            f"{place}: {_some('trafo', rows)} has vector group {trafo.vector_group[rows].iloc[0]}, which cannot "
+            f"{place}: {_some('trafo', rows)} has vector group "
+            f"{trafo.vector_group[rows].iloc[0]}, which cannot "
             f"be converted. These can: {', '.join(_VECTOR_GROUPS)}."
         )
     for group in sorted(set(guess[unstated])):
@@ -231,4 +241,7 @@ def _simplifications(net: Network, place: str) -> Iterator[str]:
     if (rows := filled(net.line, "g_us_per_km") != 0).any():
         yield f"Assumed: {_some('line', rows)} have no conductance to earth."
     if (rows := net.trafo.vector_group == "Yzn").any():
-        yield f"Assumed: {_some('trafo', rows)} (Yzn) acts as a Dyn whose zero-sequence impedance is vk0_percent."
+        yield (
+            f"Assumed: {_some('trafo', rows)} (Yzn) acts as a Dyn whose zero-sequence "
+            "impedance is vk0_percent."
+        )

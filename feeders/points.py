@@ -51,7 +51,7 @@ class Sites:
 def is_energised(nodes: Nodes, leg: Leg) -> bool:
     """Whether there is a supply across the leg."""
     ends = list(leg)
-    return leg[0] != leg[1] and nodes.live[ends].any() and (nodes.live | nodes.neutral)[ends].all()
+    return bool(leg[0] != leg[1] and nodes.live[ends].any() and (nodes.live | nodes.neutral)[ends].all())
 
 
 def leg_name(nodes: Nodes, leg: Leg) -> str:

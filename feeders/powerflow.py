@@ -116,7 +116,10 @@ def _setup_commands(grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray, held: Cont
         yield "BatchEdit RegControl..* enabled=no"
     if held and grid.feeder.switched_capacitors:
         yield "BatchEdit CapControl..* enabled=no"
-    yield f"Set mode=daily number=1 stepsize={grid.clock.step_hours * 3600:.10g}s loadmult=1 loadmodel=powerflow"
+    yield (
+        f"Set mode=daily number=1 stepsize={grid.clock.step_hours * 3600:.10g}s "
+        "loadmult=1 loadmodel=powerflow"
+    )
     yield f"{SOLVER_SETTINGS} controlmode={'off' if grid.feeder.controls_off else 'static'}"
 
 

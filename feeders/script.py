@@ -166,7 +166,7 @@ class _Stager:
             self.script.commands.append(Command(line, origin, optional=verb == "interpolate"))
 
     def _take_options(self, rest: str, origin: str) -> None:
-        kept = []
+        kept: list[str] = []
         for argument in _ARGUMENT.finditer(rest):
             option = _expand(argument.group(1), vocabulary()[1]) if argument.group(1) else ""
             if option == "datapath":

@@ -36,7 +36,10 @@ def random_radial(seed, load_kw=2.0):
         mutual = np.triu(rng.uniform(0.1, 0.4, (3, 3)) + 1j * rng.uniform(0.05, 0.2, (3, 3)), 1)
         own = np.diag(rng.uniform(0.9, 1.1, 3) + 1j * rng.uniform(0.3, 0.6))
         ohm[bus] = rng.uniform(0.015, 0.045) * (own + mutual + mutual.T)
-        r, x = (" | ".join(" ".join(map(str, z[i, : i + 1])) for i in range(3)) for z in (ohm[bus].real, ohm[bus].imag))
+        r, x = (
+            " | ".join(" ".join(map(str, z[i, : i + 1])) for i in range(3))
+            for z in (ohm[bus].real, ohm[bus].imag)
+        )
         script += (
             f"New Line.l{bus} bus1={parent[bus] or 'head'} bus2={bus} length=1 "
             f"rmatrix=[{r}] xmatrix=[{x}] cmatrix=[0 | 0 0 | 0 0 0]\n"
@@ -51,4 +54,6 @@ def random_scenario(folder, seed):
     """A random feeder with a fleet that is large enough for the limits to bind."""
     rng = np.random.default_rng([seed, 1])
     fleet = {"count": int(rng.integers(30, 50)), "seed": seed, "charge_kw": float(rng.choice([7, 11]))}
-    return cosim.load_scenario(write(folder, random_radial(seed)[0]), {f"fleet.{k}": x for k, x in fleet.items()})
+    return cosim.load_scenario(
+        write(folder, random_radial(seed)[0]), {f"fleet.{k}": x for k, x in fleet.items()}
+    )

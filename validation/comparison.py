@@ -37,7 +37,7 @@ def tidy(runs: list[tuple[str, dict[str, Any], Summary | str]]) -> pd.DataFrame:
 
 
 def hosting_capacity(table: pd.DataFrame, axes: list[str]) -> pd.DataFrame | None:
-    """For each combination of the other axes, the largest fleet up to which every run passes, on every seed."""
+    """For each combination of the other axes, the largest fleet up to which all runs and seeds pass."""
     size = next((x for x in _SIZE_AXES if x in axes), None)
     if size is None:
         return None

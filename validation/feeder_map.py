@@ -17,7 +17,7 @@ def has_coordinates(feeder: Feeder) -> bool:
 
 
 def positions(feeder: Feeder) -> dict[str, tuple[float, float]]:
-    """The script's coordinates, with unplaced buses beside their neighbours; or else a tree from the source."""
+    """The script's coordinates, with unplaced buses beside their neighbours; or else a tree."""
     graph = nx.Graph(feeder.edges)
     graph.add_node(feeder.source_bus)
     if has_coordinates(feeder):
@@ -27,7 +27,8 @@ def positions(feeder: Feeder) -> dict[str, tuple[float, float]]:
         )
         return placed | {bus: placed[path[0]] for bus, path in paths.items() if path[0] in placed}
     tree = nx.bfs_tree(graph, feeder.source_bus)
-    depth, height, leaves = nx.shortest_path_length(tree, feeder.source_bus), {}, 0
+    depth, leaves = nx.shortest_path_length(tree, feeder.source_bus), 0
+    height: dict[str, float] = {}
     for bus in nx.dfs_postorder_nodes(tree, feeder.source_bus):
         children = [height[child] for child in tree[bus]]
         height[bus], leaves = (

@@ -1,5 +1,7 @@
 """The report's figures over time: voltage, model error, power, charge, losses and the negotiation."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -7,22 +9,25 @@ from matplotlib.ticker import MaxNLocator
 
 from validation.drawing import BLUE, GREEN, GREY, ORANGE, RED, legend_above, new_figure, thinned
 from validation.evidence import Evidence
+from validation.replay import Replay
 
 _MAX_DOTS = 20_000
 _MAX_PIXELS = (500, 1200)  # EVs and iterations in the censoring pattern
 
 
-def _time_axis(axes: Axes, evidence: Evidence) -> None:
+def _time_axis(axes: Axes, evidence: Evidence, most_ticks: int = 8) -> None:
     times, hours = evidence.replay.case.times, evidence.replay.case.problem.step_hours
     strides = [round(x / hours) for x in (0.25, 0.5, 1, 2, 3, 6, 12, 24, 48, 168, 720, 2160)]
-    ticks = range(0, len(times), next(x for x in [*strides, len(times)] if x and len(times) / x <= 8))
+    ticks = range(
+        0, len(times), next(x for x in [*strides, len(times)] if x and len(times) / x <= most_ticks)
+    )
     shown = slice(11, 16) if len(times) * hours <= 24 else slice(5, 16)
     axes.set_xticks(ticks, [times[i][shown].replace(" ", "\n") for i in ticks])
     axes.set(xlim=(0, len(times)), xlabel=f"Time, from {times[0]}")
 
 
-def _stairs(axes: Axes, values: np.ndarray, **style: object) -> None:
-    axes.plot(np.append(values, values[-1]), drawstyle="steps-post", **style)  # type: ignore[arg-type]
+def _stairs(axes: Axes, values: np.ndarray, **style: Any) -> None:
+    axes.plot(np.append(values, values[-1]), drawstyle="steps-post", **style)
 
 
 def voltage_profiles(evidence: Evidence) -> Figure:
@@ -32,7 +37,7 @@ def voltage_profiles(evidence: Evidence) -> Figure:
     groups = {f"Phase {x}": phase == x for x in "abc"} | {"Phase to phase": np.char.str_len(phase) > 1}
     groups = {name: rows for name, rows in groups.items() if rows.any()}
     figure, panels = new_figure(1.0 + 1.9 * len(groups), rows=len(groups), sharex=True)
-    curves = [
+    curves: list[tuple[np.ndarray, dict[str, Any]]] = [
         (case.without_evs.v_pu, {"label": "No EVs", "color": GREY}),
         (evidence.uncontrolled.v_pu, {"label": "Uncontrolled", "color": ORANGE}),
         (replay.v_pu, {"label": "Schedule, OpenDSS", "color": BLUE, "linewidth": 2}),
@@ -61,17 +66,11 @@ def model_error(evidence: Evidence) -> Figure:
     left.axline((linear.mean(), linear.mean()), slope=1, color=GREY, linewidth=1)
     left.set(xlabel="OpenDSS (p.u.)", ylabel="LinDistFlow (p.u.)")
     left.xaxis.set_major_locator(MaxNLocator(5))
-    right.fill_between(
-        np.arange(error.shape[1] + 1),
-        *(np.append(x, x[-1]) for x in (error.min(axis=0), error.max(axis=0))),
-        step="post",
-        color=BLUE,
-        alpha=0.6,
-    )
+    low, high = (np.append(x, x[-1]) for x in (error.min(axis=0), error.max(axis=0)))
+    right.fill_between(np.arange(len(low)), low, high, step="post", color=BLUE, alpha=0.6)
     right.axhline(0, color=GREY, linewidth=1)
     right.set_ylabel("LinDistFlow − OpenDSS (p.u.)")
-    _time_axis(right, evidence)
-    right.set_xticks(right.get_xticks()[::2], right.get_xticklabels()[::2])
+    _time_axis(right, evidence, most_ticks=4)
     return figure
 
 
@@ -120,12 +119,12 @@ def state_of_charge(evidence: Evidence) -> Figure:
 
 def network(evidence: Evidence) -> Figure:
     """Losses, voltage unbalance and the highest loading."""
-    replays = [
+    replays: list[tuple[Replay, dict[str, Any]]] = [
         (evidence.replay.case.without_evs, {"label": "No EVs", "color": GREY}),
         (evidence.uncontrolled, {"label": "Uncontrolled", "color": ORANGE}),
         (evidence.replay, {"label": "Schedule", "color": BLUE, "linewidth": 2}),
     ]
-    measures = {
+    measures: dict[str, list[Any]] = {
         "Losses (kW)": [x.flow.losses_kw for x, _ in replays],
         "Unbalance (%)": [x.unbalance_percent for x, _ in replays],
         "Loading (% of rating)": [

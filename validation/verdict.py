@@ -50,7 +50,7 @@ def voltage_record(replay: Replay, found: pd.DataFrame, rounds: int) -> Voltage:
         model_error_rms_pu=None if np.isnan(error).all() else float(np.sqrt(np.nanmean(error**2))),
         rounds=rounds,
         points=len(replay.v_pu),
-        **{cause: int((found["cause"] == cause).sum()) for cause in CAUSES},  # type: ignore[arg-type]
+        **{cause: int((found["cause"] == cause).sum()) for cause in CAUSES},
         worst=[
             Violation(**row) for cause in CAUSES for row in worst[worst["cause"] == cause].to_dict("records")
         ],
@@ -118,6 +118,7 @@ def _own_limits_broken(replay: Replay) -> list[str]:
         if count := int((excess > _OWN_SLACK).any(axis=1).sum()):
             ev, step = divmod(int(excess.argmax()), case.problem.steps)
             found.append(
-                f"{count:,} of the EVs {what}: {case.ev_ids[ev]} by {excess[ev, step]:.4g} {unit} at {case.times[step]}."
+                f"{count:,} of the EVs {what}: {case.ev_ids[ev]} by {excess[ev, step]:.4g} {unit} "
+                f"at {case.times[step]}."
             )
     return found

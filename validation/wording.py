@@ -27,19 +27,26 @@ def findings(summary: Summary) -> dict[str, str]:
         f", and no power flow in {_counted(other.diverged_steps, 'step')}" if other.diverged_steps else ""
     )
     found = {
-        "Voltage": f"{_range(voltage)} Uncontrolled charging gives {_range(other)}{collapse and collapse + '.'}",
-        "Cost": f"Energy costs {summary.energy_cost:,.2f}{' (net earnings)' * (summary.energy_cost < 0)}, which is "
-        f"{abs(saving):,.2f} {'less' if saving >= 0 else 'more'} than uncontrolled charging. The objective is {summary.objective:,.3f}.",
+        "Voltage": (
+            f"{_range(voltage)} Uncontrolled charging gives {_range(other)}{collapse and collapse + '.'}"
+        ),
+        "Cost": "Energy costs "
+        f"{summary.energy_cost:,.2f}{' (net earnings)' * (summary.energy_cost < 0)}, "
+        "which is "
+        f"{abs(saving):,.2f} {'less' if saving >= 0 else 'more'} than uncontrolled charging. The "
+        f"objective is {summary.objective:,.3f}.",
     }
     if voltage.model_error_pu is not None:
         found["Model"] = f"LinDistFlow was off by up to {voltage.model_error_pu:.2g} p.u."
         if voltage.rounds > 1 and first.violation_pu is not None:
             found["Model"] += (
-                f" Uncorrected, its schedule broke the limits by {first.violation_pu:.2g} p.u.; {voltage.rounds} rounds were run."
+                f" Uncorrected, its schedule broke the limits by {first.violation_pu:.2g} p.u.; "
+                f"{voltage.rounds} rounds were run."
             )
     if talk.iterations:
         found["Traffic"] = (
-            f"{_counted(talk.broadcasts, 'broadcast')} and {_counted(talk.bytes, 'byte')} in {_counted(talk.iterations, 'iteration')}."
+            f"{_counted(talk.broadcasts, 'broadcast')} and {_counted(talk.bytes, 'byte')} in "
+            f"{_counted(talk.iterations, 'iteration')}."
         )
         if summary.controller == "cc-admm":
             found["Traffic"] += f" Censoring silenced {1 - talk.broadcast_share:.0%} of the chances to speak."

@@ -122,7 +122,8 @@ def _day_first(table: Table, texts: list[str]) -> bool:
         days, months = (any(int(x[part]) > 12 for x in found) for part in "ab")
         if not (days or months or found[0]["mark"] == "."):  # with points, the day always leads
             raise table.error(
-                f"in {found[0][0]!r} either number could be the day. {table.advice('day_first', 'true or false')}"
+                f"in {found[0][0]!r} either number could be the day. "
+                f"{table.advice('day_first', 'true or false')}"
             )
         day_first = days or not months
     table.how.append("day before month" if day_first else "month before day")

@@ -18,7 +18,10 @@ from feeders.model import Feeder
 _ARRIVE = (
     "(arrival|arrive|arrived|start|started|startplugin|plugin|pluggedin|connect|connected|connection|begin)"
 )
-_LEAVE = "(departure|depart|departed|end|ended|stop|endplugout|plugout|unplug|unplugged|disconnect|disconnected|disconnection|leave)"
+_LEAVE = (
+    "(departure|depart|departed|end|ended|stop|endplugout|plugout|unplug|unplugged|disconnect|"
+    "disconnected|disconnection|leave)"
+)
 _EVENT, _WHEN = (
     "(utc)?(session|transaction|charge|charging)?",
     "(time|datetime|dateandtime|timestamp|at|dt)?(utc|local)?",
@@ -175,7 +178,8 @@ def _check(table: Table, fleet: pd.DataFrame, horizon: Horizon) -> None:
             "initial_kwh"
         ].between(ev["min_kwh"], ev["max_kwh"]),
         "has target_kwh {target_kwh:g} above max_kwh {max_kwh:g}. Lower it": ev["target_kwh"] > ev["max_kwh"],
-        "cannot reach its target: it needs {need:.6g} kWh, but its {steps} whole steps in the horizon give at most "
+        "cannot reach its target: it needs {need:.6g} kWh, but its {steps} whole steps in "
+        "the horizon give at most "
         "{most:.6g}. Lower target_kwh, or lengthen the stay or the horizon": ev["need"]
         > ev["most"] + _ROUNDING_KWH,
     }

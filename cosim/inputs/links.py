@@ -32,7 +32,8 @@ def read_graph(settings: ControllerSettings, fleet: pd.DataFrame, feeder: Feeder
     neighbours = int(found[2]) if found[2].isdecimal() else 0
     if neighbours < 2 or (found[1] == "ring" and neighbours % 2 and neighbours < count - 1):
         raise InputError(
-            f"controller.graph is {name!r}, but a connected graph needs 2 neighbours or more, and a ring an even "
+            f"controller.graph is {name!r}, but a connected graph needs 2 neighbours or "
+            "more, and a ring an even "
             f"number. Try {found[1]}:6."
         )
     return (
@@ -61,7 +62,7 @@ def _edge_list(path: str, fleet: pd.DataFrame, notes: Notes) -> np.ndarray:
     one, other = (0, 1) if headless or ends[0] is None or ends[1] is None else (ends[0], ends[1])
     table.used.update({one: "", other: ""})
     rows = list(zip(table.cells.index, table.text(one), table.text(other), strict=True))
-    rows += [(None, *map(unguarded, table.header[:2]))] if headless else []
+    rows += [(None, unguarded(table.header[0]), unguarded(table.header[1]))] if headless else []
     all_at_once(
         [
             table.fault(f"the fleet has no EV {x!r}. Use its ev_id.", line)

@@ -19,7 +19,10 @@ from feeders.model import Feeder
 _UNIT = "(k?wh?|mwh?)?"
 _COLUMNS = TIME_COLUMNS | {
     "multiplier": "(load)?(mult|multiplier|factor)|pu|loadpu",
-    "load": rf"(total|net|active)?(load|demand|power|consumption|usage|energy|import|value|p|gc){_UNIT}|k?wh?",
+    "load": (
+        r"(total|net|active)?(load|demand|power|consumption|usage|energy|import|"
+        rf"value|p|gc){_UNIT}|k?wh?"
+    ),
     "controlled_load": "cl",
     "solar": rf"(solar|pv|generation|export|gg){_UNIT}",
     "customer": "(customer|meter|household|house|home|site)(id|no|number|name)?|nmi|mpan|lclid|loadname|id",
@@ -186,7 +189,8 @@ def _assigned(table: Table, settings: LoadSettings, feeder: Feeder, names: list[
     if strangers:
         advice = table.advice("assign", '"random" to deal the series out')
         raise table.error(
-            f"the feeder has no load called {', '.join(map(repr, strangers[:5]))}. Mend the names, or: {advice}"
+            f"the feeder has no load called {', '.join(map(repr, strangers[:5]))}. Mend "
+            f"the names, or: {advice}"
         )
     source = np.full(len(feeder.loads), -1)
     source[np.array(found)] = np.arange(len(names))
@@ -208,7 +212,8 @@ def _applied(
         peak, usual = float(drawn.sum(axis=0).max()), float(nominal.p_kw.sum())
         if not usual / 10 <= peak <= 10 * usual:
             notes.warnings.append(
-                f"With {table.path.name} the feeder peaks at {peak:,.1f} kW, against a nominal {usual:,.1f} kW. "
+                f"With {table.path.name} the feeder peaks at {peak:,.1f} kW, against a "
+                f"nominal {usual:,.1f} kW. "
                 'If its series is not one load\'s power, set load.measures to "feeder" or "shape".'
             )
         return Demand(drawn - made, drawn * kvar_per_kw)

@@ -12,7 +12,10 @@ from cosim.scenario import FleetSettings
 from feeders.model import Feeder
 
 LOG_COLUMNS = {
-    "energy": "(total|session|charged|delivered)?(energy|energie|consumption|el)(delivered|charged|consumed|used)?(k?wh)?|(total)?k?wh(delivered|charged|total)?",
+    "energy": (
+        "(total|session|charged|delivered)?(energy|energie|consumption|el)(delivered|charged|consumed|"
+        "used)?(k?wh)?|(total)?k?wh(delivered|charged|total)?"
+    ),
     "duration_hours": "(plugin|stay)?duration(h|hours|hrs)",
 }
 _PLAUSIBLE_KWH = 200  # for a typical stay, in a column that states no unit
@@ -100,7 +103,8 @@ def _usable(
             f"Its arrivals run from {horizon.span(arrival.to_numpy())}. " if arrival.notna().any() else ""
         )
         raise table.error(
-            f"no stay is usable from {horizon.span()}: {fates}. {logged}Set horizon.start, or shorten horizon.step_minutes."
+            f"no stay is usable from {horizon.span()}: {fates}. {logged}Set horizon.start, or "
+            "shorten horizon.step_minutes."
         )
     stays = stays.assign(
         arrival=arrival.clip(lower=start),

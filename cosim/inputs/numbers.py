@@ -70,7 +70,7 @@ def _decimal_mark(table: Table, position: int, cells: list[str]) -> str:
 
 
 def stated_unit(header: str) -> str | None:
-    """The unit of power or energy in a header, in lower case: "kwh", "wh", "mwh", "kw", "w", "kva" and so on."""
+    """The unit of power or energy in a header, in lower case: "kwh", "wh", "mwh", "w", "kva" and so on."""
     words = re.sub(r"(?<=[a-z]{2})(?=[kKM]W)|(?<=[a-jl-z])(?=Wh?\b)", " ", header).casefold()
     found = re.findall(r"(?<![a-z])([km]?(?:wh?|var?))(?![a-z])", words) or re.findall(
         r"(k(?:wh?|var?)|mwh)$", words

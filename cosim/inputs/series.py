@@ -15,7 +15,8 @@ from cosim.scenario import SeriesSettings
 _ZONE = "(utc|gmt|local|cet)?"
 _SPAN = "(interval|period|hour|delivery|time|datetime|date|valid)"
 TIME_COLUMNS = {
-    "time": rf"{_ZONE}(reading|local)?(time|timestamp|datetime|dateandtime|zeit|uhrzeit|zeitstempel|tid|heure|mtu|"
+    "time": rf"{_ZONE}(reading|local)?(time|timestamp|datetime|dateandtime|zeit|uhrzeit|"
+    r"zeitstempel|tid|heure|mtu|"
     rf"hour|clock|tstp|settlementdate|from|{_SPAN}?(start|starting|begin|beginning|from)(time|date)?){_ZONE}",
     "date": "date|day|datum|dato|deliverydate|readingdate",
     "end": rf"(to|until|{_SPAN}?(end|ending|to)(time|date)?){_ZONE}",
@@ -142,7 +143,8 @@ def _refuse_repeats(table: Table, instants: np.ndarray, horizon: Horizon, what: 
     twice = twice[(twice >= horizon.edges[0] - 3600) & (twice <= horizon.edges[-1] + 3600)]
     if len(twice):
         raise table.error(
-            f"{horizon.spelt(twice)[0]} has more than one value{what}. If the file holds several series, choose "
+            f"{horizon.spelt(twice)[0]} has more than one value{what}. If the file holds "
+            "several series, choose "
             f"one with {table.section}.where; if the clocks go back then, set horizon.timezone."
         )
 
@@ -171,8 +173,10 @@ def _averaged(
     if len(gaps := gaps[gaps[:, 1] > gaps[:, 0]]):
         more = f", and {len(gaps) - 1} more gaps" if len(gaps) > 1 else ""
         raise table.error(
-            f"there is a gap{what} from {horizon.span(gaps[0])}{more}. Fill it or move the horizon. If times mark "
-            f"the interval's end, set {table.section}.stamps; if values hold longer, {table.section}.interval_minutes."
+            f"there is a gap{what} from {horizon.span(gaps[0])}{more}. Fill it or move the "
+            "horizon. If times mark "
+            f"the interval's end, set {table.section}.stamps; if values hold longer, "
+            f"{table.section}.interval_minutes."
         )
     cuts = np.union1d(edges, np.clip(start, edges[0], edges[-1]))
     share = np.diff(cuts) / (edges[1] - edges[0])

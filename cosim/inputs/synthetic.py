@@ -38,7 +38,8 @@ def check_size(count: int, horizon: Horizon) -> None:
     """Refuse a fleet that is too large, before any work is done on it."""
     if count > MAX_EVS or count * horizon.steps > MAX_EV_STEPS:
         raise InputError(
-            f"{count:,} EVs over {horizon.steps:,} steps is over the limit of {MAX_EVS:,} EVs or {MAX_EV_STEPS:,} "
+            f"{count:,} EVs over {horizon.steps:,} steps is over the limit of {MAX_EVS:,} "
+            f"EVs or {MAX_EV_STEPS:,} "
             "EV-steps. Lower fleet.count or horizon.steps."
         )
 
@@ -61,14 +62,15 @@ def deliverable_kwh(stays: pd.DataFrame, settings: FleetSettings, horizon: Horiz
 
 
 def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -> pd.DataFrame:
-    """Complete stays that have `energy_kwh` from the grid: each EV arrives that far short of its upper bound."""
+    """Complete stays that have `energy_kwh` from the grid: each EV arrives that far short of full."""
     stored_kwh = stays["energy_kwh"] * settings.charge_efficiency
     stated_kwh = stays.get("capacity_kwh", settings.capacity_kwh)
     capacity_kwh = np.maximum(stated_kwh, np.ceil(stored_kwh / (_FULL - _EMPTY)))
     charge_kw, full_kwh = stays.get("charge_kw", settings.charge_kw), (_FULL * capacity_kwh).round(6)
     enlarged = int((capacity_kwh > stated_kwh).sum())
     notes.read.append(
-        f"Batteries are used from {_EMPTY:.0%} to {_FULL:.0%} and must leave at {_FULL:.0%}. Where no column says "
+        f"Batteries are used from {_EMPTY:.0%} to {_FULL:.0%} and must leave at "
+        f"{_FULL:.0%}. Where no column says "
         f"otherwise they hold {settings.capacity_kwh:g} kWh and charge at {settings.charge_kw:g} kW"
         + (f"; {enlarged} were enlarged to take their energy." if enlarged else ".")
     )
@@ -98,7 +100,8 @@ def generated_fleet(settings: FleetSettings, feeder: Feeder, horizon: Horizon, n
     overlap = np.minimum(nights + length, end) - np.maximum(nights, start)
     if overlap.max() < 3600 * horizon.step_hours:
         raise InputError(
-            f"EVs that stay from {settings.arrival} to {settings.departure} have no whole step in the horizon, "
+            f"EVs that stay from {settings.arrival} to {settings.departure} have no "
+            "whole step in the horizon, "
             f"{horizon.span()}. Set fleet.arrival and fleet.departure, or the horizon."
         )
     draws = np.random.default_rng([settings.seed, 0]).random((count, 3))
@@ -110,8 +113,10 @@ def generated_fleet(settings: FleetSettings, feeder: Feeder, horizon: Horizon, n
     stays["energy_kwh"] = np.minimum(need_kwh, deliverable_kwh(stays, settings, horizon))
     short = int((stays["energy_kwh"] < need_kwh).sum())
     notes.read.append(
-        f"Generated {count:,} EVs at {len(_customers(feeder)):,} customers with seed {settings.seed}: one stay each, "
-        f"from about {settings.arrival} to about {settings.departure}, needing about {settings.energy_kwh:g} kWh"
+        f"Generated {count:,} EVs at {len(_customers(feeder)):,} customers with seed "
+        f"{settings.seed}: one stay each, "
+        f"from about {settings.arrival} to about {settings.departure}, needing about "
+        f"{settings.energy_kwh:g} kWh"
         + (f"; {short} stays are too short for that and need less." if short else ".")
     )
     stays["ev_id"], stays["node"] = [f"ev{i + 1}" for i in range(count)], placed(feeder, count, settings.seed)

@@ -157,7 +157,7 @@ def read_table(settings: TableSettings, section: str, vocabulary: Vocabulary) ->
 
 
 def _best_header(reading: Reading, vocabulary: Vocabulary, settings: TableSettings) -> tuple[int, int, int]:
-    """How many names the best row holds, how wide it is, and its line (negated, so that earlier is better)."""
+    """How many names the best row holds, how wide it is, and its line (negated: earlier is better)."""
     best = (0, 0, 0)
     for line, cells in islice((row for row in reading.rows() if any(row[1])), _HEADER_WITHIN):
         width = sum(map(bool, cells))

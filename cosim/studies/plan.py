@@ -61,7 +61,8 @@ def load_study(source: str) -> Study:
     if not path.is_file():
         if source not in names_in(BUNDLED):
             raise InputError(
-                f"{source} is not a file. Give a study file, or a bundled study: {', '.join(names_in(BUNDLED))}."
+                f"{source} is not a file. Give a study file, or a bundled study: "
+                f"{', '.join(names_in(BUNDLED))}."
             )
         path = BUNDLED / f"{source}.toml"
     tables = read_toml(path)

@@ -19,7 +19,7 @@ from tests.problems import assert_own_limits, ev_model, random_problem, referenc
 
 
 def papers_algorithm(problem, neighbours, c, gamma, epsilon, iterations):
-    """Agent by agent, with slack variables, block matrices and squared voltages. Yields p, λ and who spoke."""
+    """Agent by agent, with slack variables, block matrices and v². Yields p, λ and who spoke."""
     count, steps, limits = len(problem.fleet), problem.steps, problem.voltage
     room = np.stack([limits.baseline_sq - limits.lower_sq, limits.upper_sq - limits.baseline_sq], axis=-1)
     w = room.transpose(1, 0, 2).ravel()
@@ -27,11 +27,18 @@ def papers_algorithm(problem, neighbours, c, gamma, epsilon, iterations):
     for k in range(1, iterations + 1):
         powers, lam = np.empty((count, steps)), np.empty_like(sent)
         for n, others in enumerate(neighbours):
-            by_p, by_q = (np.kron(np.eye(steps), np.outer(x[:, problem.site[n]], [1, -1]).reshape(-1, 1)) for x in (limits.r, limits.x))
+            by_p, by_q = (
+                np.kron(np.eye(steps), np.outer(x[:, problem.site[n]], [1, -1]).reshape(-1, 1))
+                for x in (limits.r, limits.x)
+            )
             p, q, cost, constraints = ev_model(problem, n)
             slack = cp.Variable(len(w), nonneg=True)
-            inner = (by_p @ p + by_q @ q + slack - w / count - nu[n]) / c + sum(sent[n] + sent[m] for m in others)
-            program = cp.Problem(cp.Minimize(cost + c / (4 * len(others)) * cp.sum_squares(inner)), constraints)
+            inner = (by_p @ p + by_q @ q + slack - w / count - nu[n]) / c + sum(
+                sent[n] + sent[m] for m in others
+            )
+            program = cp.Problem(
+                cp.Minimize(cost + c / (4 * len(others)) * cp.sum_squares(inner)), constraints
+            )
             program.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
             powers[n], lam[n] = p.value, inner.value / (2 * len(others))
         spoke = np.linalg.norm(lam - sent, axis=1) >= gamma * epsilon**k
@@ -42,20 +49,37 @@ def papers_algorithm(problem, neighbours, c, gamma, epsilon, iterations):
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_matches_the_papers_algorithm_iterate_for_iterate():
-    problem = replace(random_problem(3, count=4, steps=6, points=2, room=0.2), kappa=5e-3, reactive_weight=5e-3)
+    problem = replace(
+        random_problem(3, count=4, steps=6, points=2, room=0.2), kappa=5e-3, reactive_weight=5e-3
+    )
     pairs, neighbours = [(0, 1), (1, 2), (2, 3), (1, 3)], [[1], [0, 2, 3], [1, 3], [1, 2]]
     seen = []
-    settings = Settings(step_size=0.01, threshold=(2.0, 0.9), max_iterations=12, stop_early=False, screening=False, exact_messages=True)
-    admm = Admm(from_pairs(4, pairs), settings, lambda x: seen.append((admm.agents.plan.p_kw, admm.agents.multiplier, x.traffic.speaking)))
+    settings = Settings(
+        step_size=0.01,
+        threshold=(2.0, 0.9),
+        max_iterations=12,
+        stop_early=False,
+        screening=False,
+        exact_messages=True,
+    )
+    admm = Admm(
+        from_pairs(4, pairs),
+        settings,
+        lambda x: seen.append((admm.agents.plan.p_kw, admm.agents.multiplier, x.traffic.speaking)),
+    )
     admm(problem)
-    for ours, (p_kw, lam, spoke) in zip(seen, papers_algorithm(problem, neighbours, 0.01, 2.0, 0.9, 12), strict=True):
+    for ours, (p_kw, lam, spoke) in zip(
+        seen, papers_algorithm(problem, neighbours, 0.01, 2.0, 0.9, 12), strict=True
+    ):
         assert ours[0] == pytest.approx(p_kw, abs=2e-3)
         assert ours[1] / 2 == pytest.approx(lam, abs=2e-3)  # our rows are half the paper's
         assert list(ours[2]) == list(spoke)
     assert 0.2 < np.mean([x[2] for x in seen]) < 0.9, "censoring should matter here"
 
 
-@pytest.mark.parametrize("graph", [Graph(8), ring(8, 2), random_graph(8, 4, 0)], ids=["complete", "ring", "random"])
+@pytest.mark.parametrize(
+    "graph", [Graph(8), ring(8, 2), random_graph(8, 4, 0)], ids=["complete", "ring", "random"]
+)
 @pytest.mark.parametrize("seed", range(4))
 def test_reaches_the_central_optimum_where_limits_bind(seed, graph):
     problem = random_problem(seed)
@@ -72,7 +96,9 @@ def test_a_single_ev_needs_no_messages():
     problem = random_problem(0, count=1, points=1)
     admm = Admm(Graph(1), Settings())
     schedule = admm(problem)
-    assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(reference_optimum(problem), rel=2e-3)
+    assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(
+        reference_optimum(problem), rel=2e-3
+    )
     assert sum(x.traffic.bytes for x in admm.record.iterations) == 0
 
 

@@ -10,7 +10,9 @@ from controllers.screening import Survey
 from controllers.simple import steady, uncontrolled
 from tests.problems import assert_own_limits, random_problem, reference_optimum
 
-BOTH = pytest.mark.parametrize("make", [Central, lambda: Admm(Graph(3), Settings())], ids=["central", "cc-admm"])
+BOTH = pytest.mark.parametrize(
+    "make", [Central, lambda: Admm(Graph(3), Settings())], ids=["central", "cc-admm"]
+)
 
 
 @pytest.mark.parametrize("solver", ["clarabel", "scs"])
@@ -20,7 +22,9 @@ def test_screened_rows_give_the_optimum_of_all_rows(seed, solver):
     schedule = Central(solver)(problem)
     assert_own_limits(problem, schedule)
     assert Survey(problem, schedule).violation_pu < 5e-5
-    assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(reference_optimum(problem), rel=5e-4)
+    assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(
+        reference_optimum(problem), rel=5e-4
+    )
 
 
 @BOTH

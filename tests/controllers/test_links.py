@@ -18,7 +18,7 @@ def test_a_message_by_hand():
     change, clear, message = np.zeros(40), np.zeros(40, bool), np.empty(48, np.uint8)
     change[[2, 30]], clear[3] = (7.0, -3.2), True
     length = wire.encode(change, clear, 258, 5, message)
-    # Sender, sequence, length and scale 1; then +7 after a gap of 2, clear, a skip of 16, and −3 after 10 more.
+    # Sender, sequence, length and scale 1; then +7 after a gap of 2, clear, a skip of 16, −3 after 10.
     assert list(message[:length]) == [2, 1, 5, 0, 4, 0, 0, 128, 0x27, 0x08, 0xF0, 0xAD]
     known = np.full(40, 10.0)
     wire.decode(message[:length], np.ones(40), known, 0.0)
@@ -51,7 +51,9 @@ def test_lost_messages_unbalance_the_plain_algorithm_and_beacons_mend_it():
     problem, errors = random_problem(1, count=16), {}
     optimum = reference_optimum(problem)
     for repair in (False, True):
-        admm = Admm(random_graph(16, 4, 0), Settings(loss_probability=0.2, repair=repair, max_iterations=2000))
+        admm = Admm(
+            random_graph(16, 4, 0), Settings(loss_probability=0.2, repair=repair, max_iterations=2000)
+        )
         schedule = admm(problem)
         cost_error = abs(problem.objective(schedule.p_kw, schedule.q_kvar) / optimum - 1)
         errors[repair] = max(cost_error / 2e-3, Survey(problem, schedule).violation_pu / 1e-4)
@@ -72,7 +74,9 @@ def test_a_cut_off_ev_charges_steadily_and_the_others_plan_around_it():
 def test_an_ev_that_returns_takes_part_again():
     problem = random_problem(0)
     schedule = Admm(Graph(8), Settings(outages=(Outage(np.array([2, 5]), NO_LINKS, 5, 40),)))(problem)
-    assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(reference_optimum(problem), rel=2e-3)
+    assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(
+        reference_optimum(problem), rel=2e-3
+    )
 
 
 def test_after_a_split_only_the_largest_part_goes_on():

@@ -32,7 +32,9 @@ def test_the_users_folder_working_directory_and_engine_are_left_alone(tmp_path, 
     (tmp_path / "here").mkdir()
     monkeypatch.chdir(tmp_path / "here")
     opendssdirect.Text.Command("New Circuit.mine")
-    write(tmp_path, SMALL + "Solve\nShow voltages\nExport currents\nSave circuit\nPlot profile\n", "a b/é.dss")
+    write(
+        tmp_path, SMALL + "Solve\nShow voltages\nExport currents\nSave circuit\nPlot profile\n", "a b/é.dss"
+    )
     master = write(tmp_path, 'Compile "a b/é.dss"\nSet DemandInterval=true\nSolve mode=yearly\n')
     before = sorted(tmp_path.rglob("*"))
     feeder = load_feeder(master)
@@ -49,18 +51,24 @@ def test_a_report_that_would_fail_and_a_shell_command_are_left_out(tmp_path):
 
 def test_windows_file_names_and_missing_coordinates(tmp_path):
     write(tmp_path, LINE, "Parts/Lines.DSS")
-    feeder = load_feeder(write(tmp_path, SOURCE + "Redirect parts\\lines.dss\n" + LOAD + BASES + "BusCoords xy.csv"))
+    feeder = load_feeder(
+        write(tmp_path, SOURCE + "Redirect parts\\lines.dss\n" + LOAD + BASES + "BusCoords xy.csv")
+    )
     assert base_case_pu(feeder) == by_hand()
     assert "xy.csv is missing" in feeder.notes[0]
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8-sig", "utf-16"])
 def test_any_encoding(tmp_path, encoding):
-    feeder = load_feeder(write(tmp_path, SMALL.replace("=end", "=forêt").replace("\n", "\r\n"), encoding=encoding))
+    feeder = load_feeder(
+        write(tmp_path, SMALL.replace("=end", "=forêt").replace("\n", "\r\n"), encoding=encoding)
+    )
     assert watched_points(feeder).names == ("forêt.1",)
 
 
-@pytest.mark.parametrize("bases", ["", "Set VoltageBases=[0.23]\nCalcVoltageBases"], ids=["none", "line to neutral"])
+@pytest.mark.parametrize(
+    "bases", ["", "Set VoltageBases=[0.23]\nCalcVoltageBases"], ids=["none", "line to neutral"]
+)
 def test_missing_or_wrong_bases_are_inferred_aloud(tmp_path, bases):
     feeder = load_feeder(write(tmp_path, SOURCE + LINE + LOAD + bases))
     assert base_case_pu(feeder) == by_hand()
@@ -79,14 +87,19 @@ def test_mixed_frequencies_are_mended_and_do_not_outlive_their_feeder(tmp_path):
 
 
 def test_dead_points_are_left_out_and_take_no_ev(tmp_path):
-    feeder = load_feeder(write(tmp_path, SOURCE + LINE + LOAD + LOAD.replace("home", "lost").replace("end", "island") + BASES))
+    feeder = load_feeder(
+        write(tmp_path, SOURCE + LINE + LOAD + LOAD.replace("home", "lost").replace("end", "island") + BASES)
+    )
     assert watched_points(feeder).names == ("end.1",)
     assert "dead phase" in feeder.notes[0]
     with pytest.raises(FeederError, match=r"EV a: node 'island\.1' has no supply"):
         place(feeder, ["a"], ["island.1"])
 
 
-@pytest.mark.parametrize(("node", "hint"), [("ende.1", "did you mean 'end'"), ("end.7", "has end.1, end.2"), ("end.1 kw=9", "unknown")])
+@pytest.mark.parametrize(
+    ("node", "hint"),
+    [("ende.1", "did you mean 'end'"), ("end.7", "has end.1, end.2"), ("end.1 kw=9", "unknown")],
+)
 def test_a_mistyped_node_is_refused(tmp_path, node, hint):
     with pytest.raises(FeederError, match=hint):
         place(load_feeder(write(tmp_path, SMALL)), ["a"], [node])
@@ -122,7 +135,8 @@ def test_faulthandler_is_paused_while_the_engine_loads_on_windows():
 import faulthandler, sys, types
 from feeders import engine
 engine.sys, seen = types.SimpleNamespace(platform="win32", __stderr__=sys.__stderr__), []
-sys.addaudithook(lambda event, x: event == "import" and x[0] == "dss" and seen.append(faulthandler.is_enabled()))
+note = lambda event, x: event == "import" and x[0] == "dss" and seen.append(faulthandler.is_enabled())
+sys.addaudithook(note)
 faulthandler.enable()
 engine.rejection()
 print(seen, faulthandler.is_enabled())

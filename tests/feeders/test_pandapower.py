@@ -31,7 +31,13 @@ def small(group="Dyn", shift=150, **transformer):
     zero = {"r0_ohm_per_km": 0.8, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 100}
     pp.create_line_from_parameters(net, far, mv, 9, 0.6, 0.4, 200, 0.2, **zero)
     pp.create_line_from_parameters(net, lv, end, 0.3, 0.2, 0.08, 260, 0.27, parallel=2, **zero)
-    earthing = {"vk0_percent": 5, "vkr0_percent": 1.5, "mag0_percent": 100, "mag0_rx": 0.1, "si0_hv_partial": 0.8}
+    earthing = {
+        "vk0_percent": 5,
+        "vkr0_percent": 1.5,
+        "mag0_percent": 100,
+        "mag0_rx": 0.1,
+        "si0_hv_partial": 0.8,
+    }
     pp.create_transformer_from_parameters(
         net, mv, lv, 0.25, 20, 0.41, 1.2, 4, 0.5, 0.3, shift, vector_group=group, **earthing, **transformer
     )
@@ -39,7 +45,10 @@ def small(group="Dyn", shift=150, **transformer):
     return net
 
 
-@pytest.mark.parametrize(("name", "three_phase"), [("ieee_european_lv_asymmetric", True), ("case33bw", False), ("create_cigre_network_mv", False)])
+@pytest.mark.parametrize(
+    ("name", "three_phase"),
+    [("ieee_european_lv_asymmetric", True), ("case33bw", False), ("create_cigre_network_mv", False)],
+)
 def test_published_networks_agree_with_pandapower(name, three_phase):
     net = getattr(pandapower.networks, name)()
     assert difference_pu(load_feeder(f"pandapower:{name}"), net, three_phase) < 2e-5
@@ -56,7 +65,9 @@ def test_unbalanced_devices_behind_each_vector_group(tmp_path, group, shift):
 
 @pytest.mark.parametrize(("group", "side"), [("Dyn", "hv"), ("Dyn", "lv"), ("YNd", "hv"), ("Yy", "hv")])
 def test_taps_switches_shunts_and_generators(tmp_path, group, side):
-    net = small(group, tap_side=side, tap_neutral=1, tap_pos=3, tap_step_percent=2.5, tap_changer_type="Ratio")
+    net = small(
+        group, tap_side=side, tap_neutral=1, tap_pos=3, tap_step_percent=2.5, tap_changer_type="Ratio"
+    )
     beyond = pp.create_bus(net, 0.4)
     pp.create_switch(net, 3, beyond, "b")
     pp.create_switch(net, 2, beyond, "b", closed=False)
@@ -71,7 +82,9 @@ def test_taps_switches_shunts_and_generators(tmp_path, group, side):
 
 
 def test_a_run_states_its_assumptions_and_is_cross_checked():
-    summary = cosim.run(cosim.load_scenario("pandapower:case33bw", {"fleet.count": 200}), "price-only").summary
+    summary = cosim.run(
+        cosim.load_scenario("pandapower:case33bw", {"fleet.count": 200}), "price-only"
+    ).summary
     assert any("R0 and X0" in x for x in summary.warnings) and any("stiff" in x for x in summary.warnings)
     assert summary.cross_check.steps >= 3 and 0 < summary.cross_check.difference_pu < 1e-5
 

@@ -8,7 +8,12 @@ from feeders.powerflow import solve_horizon
 from tests.circuits import BASES, LINE, LOAD, SMALL, SOURCE, case_of, write
 
 VOLTS = 400 / np.sqrt(3)
-NIGHT = {"horizon.start": "2025-01-01 22:00", "horizon.steps": 4, "horizon.step_minutes": 60, "fleet.count": 1}
+NIGHT = {
+    "horizon.start": "2025-01-01 22:00",
+    "horizon.steps": 4,
+    "horizon.step_minutes": 60,
+    "fleet.count": 1,
+}
 
 
 def drawn_kva(case, flow):
@@ -36,7 +41,8 @@ def test_a_step_that_collapses_is_marked_and_spoils_no_other(tmp_path):
 def test_hunting_controls_are_not_taken_for_convergence(tmp_path):
     hunting = (
         "New Capacitor.c bus1=end kv=0.4 kvar=200\n"
-        "New CapControl.c capacitor=c element=Line.main terminal=2 type=voltage ptratio=1 on=232 off=233 deadtime=0\n"
+        "New CapControl.c capacitor=c element=Line.main terminal=2 type=voltage ptratio=1 "
+        "on=232 off=233 deadtime=0\n"
     )
     with pytest.raises(cosim.InputError, match="controls do not settle"):
         case_of(write(tmp_path, SOURCE + LINE + LOAD + hunting + BASES), NIGHT)
@@ -75,7 +81,8 @@ def test_taps_settle_in_a_script_that_never_solves_and_stay_put_when_held(tmp_pa
 def test_a_capacitor_switches_when_live_and_not_when_held(tmp_path):
     switched = (
         "New Capacitor.c bus1=end kv=0.4 kvar=20 states=[0]\n"
-        "New CapControl.c capacitor=c element=Line.main terminal=2 type=voltage ptratio=1 on=222 off=229 deadtime=0\n"
+        "New CapControl.c capacitor=c element=Line.main terminal=2 type=voltage ptratio=1 "
+        "on=222 off=229 deadtime=0\n"
     )
     case = case_of(write(tmp_path, SOURCE + LINE + LOAD + switched + BASES), NIGHT)
     power = (np.array([[0, 15.0, 15, 0]]), np.zeros((1, 4)))

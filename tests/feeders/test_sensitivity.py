@@ -40,7 +40,10 @@ def test_radial_feeders_equal_the_sum_over_shared_paths(tmp_path, seed):
 
     omega = np.exp(-2j * np.pi / 3)
     expected = [
-        [2 * np.conj(sum(ohm[x][a, b] for x in path(k) & path(j)).conjugate() * omega ** (a - b)) for j, b in nodes]
+        [
+            2 * np.conj(sum(ohm[x][a, b] for x in path(k) & path(j)).conjugate() * omega ** (a - b))
+            for j, b in nodes
+        ]
         for k, a in nodes
     ]
     ours = (case.problem.voltage.r + 1j * case.problem.voltage.x) * (400**2 / 3) / 1000
@@ -58,7 +61,9 @@ def assert_predicts_a_small_load(case, share):
             power, size = np.zeros((2, *idle.shape)), 1e-3 / np.hypot(limits.r, limits.x)[:, site].max()
             power[kind, site] = size
             flow = solve_horizon(case.grid, *power, case.baseline.controls)
-            drop = (case.grid.points.per_unit(held.node_v) ** 2 - case.grid.points.per_unit(flow.node_v) ** 2)[:, 0]
+            drop = (
+                case.grid.points.per_unit(held.node_v) ** 2 - case.grid.points.per_unit(flow.node_v) ** 2
+            )[:, 0]
             assert abs(size * model[:, site] - drop).max() < share * 1e-3
             assert abs(size * jacobian[kind][:, site] - drop).max() < share / 2 * 1e-3
 
@@ -66,7 +71,12 @@ def assert_predicts_a_small_load(case, share):
 MV = "Clear\nNew Circuit.mv bus1=mv basekv=12.47 MVAsc3=200 MVAsc1=150\n"
 CONNECTIONS = {
     "mesh": (
-        SOURCE + LINE + LINE.replace("main", "a").replace("=end", "=mid") + LINE.replace("main", "b").replace("=head", "=mid") + LOAD + BASES,
+        SOURCE
+        + LINE
+        + LINE.replace("main", "a").replace("=end", "=mid")
+        + LINE.replace("main", "b").replace("=head", "=mid")
+        + LOAD
+        + BASES,
         ["end.1", "mid.2", "end.1.2.3"],
     ),
     "delta": (
@@ -81,14 +91,17 @@ CONNECTIONS = {
         ["lv.1.2", "lv.3.1"],
     ),
     "centre tap": (
-        MV + "New Transformer.t phases=1 windings=3 buses=[mv.2 lv.1.0 lv.0.2] kvs=[7.2 0.12 0.12] kvas=[25 25 25] "
+        MV + "New Transformer.t phases=1 windings=3 buses=[mv.2 lv.1.0 lv.0.2] kvs=[7.2 "
+        "0.12 0.12] kvas=[25 25 25] "
         "%rs=[0.6 1.2 1.2] xhl=2 xht=2 xlt=1.4\nNew Load.l bus1=lv.1.2 phases=2 kv=0.208 kw=2\n"
         "Set VoltageBases=[12.47 0.208]\nCalcVoltageBases",
         ["lv.1.2", "lv.1"],
     ),
     "explicit neutral": (
-        SOURCE + "New Line.four phases=4 bus1=head.1.2.3.0 bus2=end.1.2.3.4 r1=0.1 x1=0.03 r0=0.2 x0=0.1 c1=0 c0=0\n"
-        + LOAD.replace("end.1", "end.1.4").replace("kw=5", "kw=1") + BASES,
+        SOURCE
+        + "New Line.four phases=4 bus1=head.1.2.3.0 bus2=end.1.2.3.4 r1=0.1 x1=0.03 r0=0.2 x0=0.1 c1=0 c0=0\n"
+        + LOAD.replace("end.1", "end.1.4").replace("kw=5", "kw=1")
+        + BASES,
         ["end.1.4", "end.2.4", "end.1.2.3"],
     ),
 }
@@ -113,7 +126,9 @@ def test_published_feeders_respond_to_a_small_load_as_predicted(name):
 def test_currents_are_predicted(tmp_path):
     case = with_evs(tmp_path, "builtin:ieee13", ["634.1", "675.2"], {"load.scale": 0.05})
     p_kw, q_kvar = np.array([[20.0], [-10]]), np.array([[5.0], [10]])
-    change = solve_horizon(case.grid, p_kw, q_kvar, case.baseline.controls).current_a - case.baseline.current_a
+    change = (
+        solve_horizon(case.grid, p_kw, q_kvar, case.baseline.controls).current_a - case.baseline.current_a
+    )
     predicted = lindistflow(case.grid, case.baseline, currents=True).amps_per_kw @ (p_kw - 1j * q_kvar)
     assert abs(predicted - change).max() < 0.03 * abs(change).max()
 
@@ -122,7 +137,8 @@ def test_regulators_respond_as_predicted(tmp_path):
     script = (
         "Clear\nNew Circuit.r bus1=a basekv=4.16 MVAsc3=30 MVAsc1=30\n"
         "New Transformer.reg buses=[a b] kvs=[4.16 4.16] kvas=[5000 5000] xhl=0.01 numtaps=20000\n"
-        "New RegControl.reg transformer=reg winding=2 vreg=120 band=0.01 ptratio=20 ctprim=100 R=1 X=2 maxtapchange=999\n"
+        "New RegControl.reg transformer=reg winding=2 vreg=120 band=0.01 ptratio=20 ctprim=100 "
+        "R=1 X=2 maxtapchange=999\n"
         "New Line.l bus1=b bus2=c r1=0.3 x1=0.6 r0=0.3 x0=0.6\nNew Load.l bus1=c kv=4.16 kw=30\n"
     )
     case = with_evs(tmp_path, write(tmp_path, script), ["c.1.2.3"])

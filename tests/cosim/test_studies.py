@@ -1,0 +1,156 @@
+import multiprocessing
+import shutil
+
+import pandas as pd
+import pytest
+from distributed import LocalCluster
+
+import cosim
+from cosim.studies import job, plan
+from cosim.studies.runner import run_study
+from tests.circuits import BASES, LINE, LOAD, SOURCE, write
+from validation.comparison import hosting_capacity
+
+STUDY = """
+[feeder]
+source = "feeder/master.dss"
+[tariff]
+file = "price.csv"
+[axes]
+controller.name = ["uncontrolled", "cc-admm"]
+"fleet.count" = [1, 3]
+"""
+
+
+def write_study(folder):
+    write(folder, "0.3\n0.4\n", "shapes/day.csv")
+    write(
+        folder,
+        LINE + "New LoadShape.day npts=2 interval=12 mult=(file=../shapes/day.csv)\n",
+        "parts/line.dss",
+    )
+    write(
+        folder,
+        SOURCE + "Redirect ../parts/line.dss\n" + LOAD.replace("\n", " daily=day\n") + BASES,
+        "feeder/master.dss",
+    )
+    write(folder, "time,price\n00:00,0.1\n12:00,0.3\n", "price.csv")
+    return write(folder, STUDY, "study.toml")
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    return folder, run_study(write_study(folder), folder / "out", 2)[0]
+
+
+pytestmark = pytest.mark.xdist_group("studies")
+
+
+def test_each_row_is_its_own_run_and_gives_hosting_capacity(finished):
+    folder, table = finished
+    keys = {"tariff.file": folder / "price.csv", "fleet.count": 3}
+    alone = cosim.run(cosim.load_scenario(folder / "feeder/master.dss", keys)).summary
+    assert (list(table["verdict"]), table["objective"][3]) == (
+        ["pass", "fail", "pass", "pass"],
+        alone.objective,
+    )
+    assert list(pd.read_csv(folder / "out/hosting_capacity.csv")["ev_count"]) == [1, 3]
+    assert all(
+        f'href="{x}"' in (folder / "out/report.html").read_text("utf-8") and (folder / "out" / x).is_file()
+        for x in table["report"]
+    )
+
+
+def test_hosting_capacity_ends_at_the_first_failure_of_any_seed():
+    rows = [
+        (x, seed, "fail" if (x, seed) == (0.4, 1) else "pass", int(10 * x), "")
+        for x in (0.6, 0.2, 0.4)
+        for seed in (0, 1)
+    ]
+    table = pd.DataFrame(rows, columns=["fleet.share", "fleet.seed", "verdict", "ev_count", "reason"])
+    assert hosting_capacity(table, ["fleet.share", "fleet.seed"]).to_numpy().tolist() == [
+        [0.2, 2, "a failure at 0.4"]
+    ]
+
+
+def test_dask_workers_that_cannot_see_our_files_give_the_same_table(finished, tmp_path):
+    study = write_study(tmp_path / "client")
+    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
+
+        def take_the_files_away(done, total):
+            shutil.rmtree(tmp_path / "client", ignore_errors=True)
+
+        table = run_study(
+            study, tmp_path / "out", scheduler=cluster.scheduler_address, on_progress=take_the_files_away
+        )[0]
+    pd.testing.assert_frame_equal(table, finished[1])
+    resolved = cosim.load_scenario(tmp_path / "out/runs" / table["run"][0] / "scenario.toml")
+    assert resolved.feeder.source == str(tmp_path / "client/feeder/master.dss")
+
+
+def test_an_interrupt_and_a_killed_worker_lose_no_finished_run(finished, tmp_path):
+    def interrupt(done, total):
+        if done == 1:
+            raise KeyboardInterrupt
+
+    def kill(done, total):
+        for worker in multiprocessing.active_children() if done == 2 else ():
+            worker.kill()
+
+    study = write_study(tmp_path)
+    with pytest.raises(KeyboardInterrupt):
+        run_study(study, tmp_path / "out", 1, on_progress=interrupt)
+    assert not multiprocessing.active_children()
+    table, reused = run_study(study, tmp_path / "out", 1, on_progress=kill)
+    assert (reused, list(table["verdict"])) == (1, ["pass", "fail", "error", "pass"])
+    assert run_study(study, tmp_path / "out", 1)[1] == 3
+    assert (tmp_path / "out/study.csv").read_bytes() == (finished[0] / "out/study.csv").read_bytes()
+
+
+def test_a_change_to_any_input_marks_a_run_for_repeating(tmp_path):
+    def fingerprint():
+        return job.Packer().pack(plan.load_study(study).runs[0].scenario).fingerprint
+
+    study = write_study(tmp_path)
+    seen = [fingerprint(), fingerprint()]
+    for name in ("shapes/day.csv", "parts/line.dss", "price.csv"):
+        (tmp_path / name).write_text((tmp_path / name).read_text().replace("0.3", "0.35"))
+        seen.append(fingerprint())
+    assert len(set(seen)) == 4
+
+
+def test_a_bad_input_costs_one_row(cli, tmp_path):
+    write(tmp_path, '[axes]\n"feeder.source" = ["gone.dss", "builtin:none"]', "s.toml")
+    done = cli("study", "s.toml", "--out", "out", "--jobs", 1)
+    assert (
+        done.exit_code == 1
+        and "gone.dss does not exist" in done.stderr
+        and "no bundled feeder" in done.stderr
+    )
+    assert list(pd.read_csv("out/study.csv")["verdict"]) == ["error", "error"]
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('base = "paper-1"\n[axes]\nfleet.sed = [1]', "Did you mean fleet.seed"),
+        ('base = "paper-1"\n[axes]\nfleet.seed = [1, 1]', "twice"),
+        ('base = "paper-1"\n[axes]\nseed = [1]', "is no scenario key"),
+        ('base = "paper-1"', "axes is required"),
+    ],
+)
+def test_a_bad_study_file_is_refused_before_anything_runs(cli, tmp_path, text, message):
+    done = cli("study", write(tmp_path, text, "s.toml"), "--out", "out")
+    assert done.exit_code == 2 and message in done.stderr and not (tmp_path / "out").exists()
+
+
+def test_a_study_takes_no_folder_of_the_users(cli, tmp_path):
+    write(tmp_path, "mine", "out/report.html")
+    assert cli("study", "paper", "--out", "out").exit_code == 2
+    assert (tmp_path / "out/report.html").read_text() == "mine"
+
+
+def test_the_bundled_studies_need_no_file_of_the_users():
+    assert len(plan.load_study("paper").runs) == 4
+    assert all(x.scenario.feeder.source.startswith("builtin:") for x in plan.load_study("feeder-swap").runs)

@@ -1,0 +1,32 @@
+"""Read one input as a run would, on IEEE 13."""
+
+from functools import cache
+
+import cosim
+from cosim.inputs.fleet import read_fleet
+from cosim.inputs.horizon import make_horizon
+from cosim.inputs.notes import Notes
+from cosim.inputs.prices import read_prices
+from feeders.loader import load_feeder
+
+ieee13 = cache(lambda: load_feeder("builtin:ieee13"))
+
+
+def with_file(folder, table, content, overrides):
+    if content is None:
+        return dict(overrides)
+    (folder / "input").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return {f"{table}.file": folder / "input", **overrides}
+
+
+def fleet_of(folder, content, overrides):
+    scenario, notes = (
+        cosim.load_scenario("builtin:ieee13", with_file(folder, "fleet", content, overrides)),
+        Notes(),
+    )
+    return read_fleet(scenario.fleet, ieee13(), make_horizon(scenario.horizon), notes), notes
+
+
+def prices_of(folder, content, overrides):
+    scenario = cosim.load_scenario("builtin:ieee13", with_file(folder, "tariff", content, overrides))
+    return read_prices(scenario.tariff, make_horizon(scenario.horizon), Notes())[0]
