@@ -101,7 +101,9 @@ def read_stamps(table: Table, columns: list[pd.Series], required: bool = True) -
     stamps = []
     for column in columns:
         codes, uniques = pd.factorize(column)
-        pairs = np.array([parsed.get(x) or (math.nan, math.nan) for x in uniques]).reshape(-1, 2)[codes]
+        pairs = np.array([parsed.get(x) or (math.nan, math.nan) for x in uniques], float).reshape(-1, 2)[
+            codes
+        ]
         bad = np.isnan(pairs[:, 0]) & (required | column.isin(parsed).to_numpy())
         faults = [
             (f"{x!r} is not a date and time. Write it as in 2025-01-31 18:00.", line)

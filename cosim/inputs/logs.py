@@ -24,8 +24,10 @@ _PLAUSIBLE_KWH = 200  # for a typical stay, in a column that states no unit
 def fleet_from_log(
     table: Table, stays: pd.DataFrame, settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes
 ) -> pd.DataFrame:
-    """One EV for each usable stay that begins in the horizon, named for its line in the log."""
-    stays = stays.assign(energy_kwh=_energy_kwh(table, settings), ev_id=[f"line{x}" for x in stays.index])
+    """One EV for each usable stay that begins in the horizon, numbered in the order of the log."""
+    stays = stays.assign(
+        energy_kwh=_energy_kwh(table, settings), ev_id=[f"stay{i + 1}" for i in range(len(stays))]
+    )
     if table.find("departure") is None and table.find("departure_date") is None:
         stays["departure"] += np.round(3600 * numbers(table, table.column("duration_hours"), required=False))
     for name in ("charge_kw", "capacity_kwh"):

@@ -58,11 +58,14 @@ def _decimal_mark(table: Table, position: int, cells: list[str]) -> str:
     doubtful = next((x for x in cells if re.search(r"\d[.,]\d{3}", x)), None)
     if doubtful is None:
         return "."
-    # Only commas are evidence from other columns, where a point may belong to a node's name.
-    commas = any(_votes(table.cells[i].unique()[:1000])[","] for i in table.cells)
-    marks = {mark for x in cells for mark in ".," if mark in x}
-    if marks == {"," if commas else "."}:
-        return marks.pop()
+    # A point in a node's name is no evidence.
+    others = [i for i in table.cells if not re.search("node|bus", table.header[i].casefold())]
+    shown = {mark for i in others for mark, count in _votes(table.cells[i].unique()[:1000]).items() if count}
+    # Points mark thousands in the kind of file that has semicolons, and in columns of Wh or W.
+    usual = table.delimiter != ";" and to_kilo(stated_unit(table.header[position]) or "k") >= 1
+    expected = "," if "," in shown else "." if shown or usual else ""
+    if {mark for x in cells for mark in ".," if mark in x} == {expected}:
+        return expected
     advice = table.advice("decimal", '"." or ","')
     raise table.error(
         f"{doubtful!r} in {table.header[position]} may have a decimal mark or thousands. {advice}"
@@ -72,6 +75,8 @@ def _decimal_mark(table: Table, position: int, cells: list[str]) -> str:
 def stated_unit(header: str) -> str | None:
     """The unit of power or energy in a header, in lower case: "kwh", "wh", "mwh", "w", "kva" and so on."""
     words = re.sub(r"(?<=[a-z]{2})(?=[kKM]W)|(?<=[a-jl-z])(?=Wh?\b)", " ", header).casefold()
+    words = re.sub(r"(?<![a-z])([km])[ _]+(?=wh?\b|var?\b)", r"\1", words)
+    words = re.sub(r"(?<![a-z])([km]?w)[ _·.-]+h\b", r"\1h", words)
     found = re.findall(r"(?<![a-z])([km]?(?:wh?|var?))(?![a-z])", words) or re.findall(
         r"(k(?:wh?|var?)|mwh)$", words
     )

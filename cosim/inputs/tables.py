@@ -36,6 +36,7 @@ class Table:
     section: str  # the scenario table whose keys say how to read it; "" if there is none
     settings: TableSettings
     vocabulary: Vocabulary
+    delimiter: str  # "" in a workbook
     header: list[str]
     cells: pd.DataFrame
     how: list[str]  # what was decided in reading it
@@ -153,7 +154,7 @@ def read_table(settings: TableSettings, section: str, vocabulary: Vocabulary) ->
         raise InputError(f"{path}: sheets {', '.join(rivals)} could each hold the table. {remedy}")
     header, cells = _body(path, reading, -header_line)
     how = [f"{reading.description}, header on line {-header_line}, {len(cells):,} rows"]
-    return _filtered(Table(path, section, settings, vocabulary, header, cells, how))
+    return _filtered(Table(path, section, settings, vocabulary, reading.delimiter, header, cells, how))
 
 
 def _best_header(reading: Reading, vocabulary: Vocabulary, settings: TableSettings) -> tuple[int, int, int]:

@@ -22,7 +22,7 @@ def needs_kwh(fleet):
 
 def test_every_row_is_kept_clipped_or_dropped_with_its_reason(tmp_path):
     fleet, notes = fleet_of(tmp_path, LOG, DAY)
-    assert needs_kwh(fleet) == {"line2": 20, "line3": 3.5, "line4": 9}
+    assert needs_kwh(fleet) == {"stay1": 20, "stay2": 3.5, "stay3": 9}
     assert {name: x for name, x in notes.log.items() if x} == {
         **{"rows": 8, "arrivals": 6, "arrivals_kwh": 43, "kept": 3, "kept_kwh": 32.5},
         **{f"dropped_{x}": 1 for x in ("outside_the_horizon", "began_before_the_horizon", "no_departure")},
@@ -32,7 +32,7 @@ def test_every_row_is_kept_clipped_or_dropped_with_its_reason(tmp_path):
 
 
 def test_an_earlier_arrival_can_keep_its_share(tmp_path):
-    assert needs_kwh(fleet_of(tmp_path, LOG, DAY | {"fleet.earlier_arrivals": "prorate"})[0])["line5"] == 6
+    assert needs_kwh(fleet_of(tmp_path, LOG, DAY | {"fleet.earlier_arrivals": "prorate"})[0])["stay4"] == 6
 
 
 def test_resampling_is_seeded_and_uses_every_stay(tmp_path):
@@ -46,6 +46,13 @@ def test_resampling_is_seeded_and_uses_every_stay(tmp_path):
 def test_large_figures_with_no_unit_are_not_taken_for_kwh(tmp_path):
     with pytest.raises(cosim.InputError, match=r"fleet\.energy_unit"):
         fleet_of(tmp_path, LOG.replace(" (Wh)", ""), DAY)
+
+
+def test_points_in_watt_hours_may_mark_thousands(tmp_path):
+    pointed = LOG.replace("000\n", ".000\n")
+    with pytest.raises(cosim.InputError, match=r"fleet\.decimal"):
+        fleet_of(tmp_path, pointed, DAY)
+    assert needs_kwh(fleet_of(tmp_path, pointed, DAY | {"fleet.decimal": ","})[0])["stay1"] == 20
 
 
 def test_a_generated_fleet_stays_overnight_and_grows_by_adding_evs():

@@ -21,6 +21,11 @@ def series(header, values, start="2025-01-14 12:00", every="30min"):
         (series("time,price", [0.3, 0.6, 0.9, 0, 0, 0.3], every="20min"), {}, [0.4, 0.8, 0, 0.2]),
         (series("time,Price (EUR/MWh)", [10, 20, 30, 40]), {}, [0.01, 0.02, 0.03, 0.04]),
         (series("time,price", [9, 1, 2, 3, 4]), {"tariff.stamps": "end"}, [1, 2, 3, 4]),
+        (
+            "time,price\n2025-01-14T14:00+02:00,1\n2025-01-14T15:00+02:00,2",
+            {"horizon.timezone": "UTC"},
+            [1, 1, 2, 2],
+        ),
         (series("Interval end,price", [9, 1, 2, 3, 4]), {}, [1, 2, 3, 4]),
         (
             series("Time (UTC),price", [1, 2, 3], "2025-01-14 11:00", "1h"),
@@ -78,6 +83,8 @@ def demand_kw(folder, content, keys=None):
     [
         (series("time,multiplier", [0.5] * 4), {"load.scale": 1.2}, [66, 48, 90]),
         (series("time,Load (kW)", [30] * 4), {}, [30, 30, 30]),
+        (series("time,Load (K Wh)", [15] * 4), {}, [30, 30, 30]),
+        (series("time,Load (kW h)", [15] * 4), {}, [30, 30, 30]),
         (series("time,kWh", [5] * 8, every="15min"), {}, [20, 20, 20]),
         (series("time,Load (kW)", [34] * 4), {"load.measures": "feeder"}, [11, 8, 15]),
         (series("time,c,a,b", ["3,1,2"] * 4), {"load.unit": "kw"}, [1, 2, 3]),
