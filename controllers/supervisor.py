@@ -18,10 +18,9 @@ _REVIEW_EVERY = 20
 _ROWS_PER_STEP, _ROWS_PER_STEP_OUT_OF_REACH = 4, 12
 _STIFFNESS = 2.0
 _BOOST, _MAX_BOOST = 1.5, 30.0  # for a row that stayed broken from one review to the next
-_BOOST_OUT_OF_REACH, _MAX_BOOST_OUT_OF_REACH = 3.0, 1000.0
 _GAP = 1e-3  # of the objective: the proven distance from the optimum at which to stop
 _MARGIN_COST, _MAX_MARGIN_PU = 4e-4, 5e-4  # bounds are drawn in by what this share of the objective buys
-_PATIENCE, _PROGRESS = 60, 0.002  # out of reach, stop after this many iterations without this much progress
+_PATIENCE, _PROGRESS = 80, 0.004  # out of reach, stop after this many iterations without this much progress
 
 
 class Ending(Enum):
@@ -65,10 +64,11 @@ class Supervisor:
         """Whether to stop, given the agents' plan and their mean λ̂."""
         self._excess = self.rows.excess(survey.p_kw, survey.q_kvar)
         self._least_excess = np.minimum(self._least_excess, self._excess)
-        if survey.squared_violation <= self._least_total:
-            self._least_total, self.best = survey.squared_violation, plan
+        self._keep_if_best(plan, survey)
         self._worst_total = max(self._worst_total, survey.squared_violation)
-        if self._progress_total - self._least_total > _PROGRESS * (self._worst_total - self._least_total):
+        # Progress is a share of what is left, or of what was mended where most cannot be.
+        scale = min(self._least_total, (self._worst_total - self._least_total) / 2)
+        if self._progress_total - self._least_total > _PROGRESS * scale:
             self._progress_total, self._progress_at = self._least_total, iteration
         if self._out_of_reach:
             spent = iteration >= min(self._progress_at + _PATIENCE, self._give_up_at)
@@ -79,6 +79,7 @@ class Supervisor:
 
     def accepts(self, plan: Schedule, survey: Survey, prices: np.ndarray) -> Ending | None:
         """An ending, if `plan` keeps every limit that it can and is proven to be near the optimum."""
+        self._keep_if_best(plan, survey)
         if self._out_of_reach:
             return None
         mended = survey.violation_pu <= self._accuracy_pu
@@ -90,6 +91,10 @@ class Supervisor:
             return None
         self.best = plan  # whatever is still broken lies where no EV is plugged in or can reach
         return Ending.CONVERGED if mended else Ending.OUT_OF_REACH
+
+    def _keep_if_best(self, plan: Schedule, survey: Survey) -> None:
+        if survey.squared_violation <= self._least_total:
+            self._least_total, self.best = survey.squared_violation, plan
 
     def screen(self, iteration: int, plan: Schedule, survey: Survey, prices: np.ndarray) -> None:
         """Add the worst unwatched rows, stiffen those that stay broken, and set the margin."""
@@ -113,17 +118,9 @@ class Supervisor:
         stuck = self._least_excess > self._accuracy_pu
         suspects = (stuck * self._excess, stuck * prices, prices) if stuck.any() else ()
         if not self._out_of_reach and any(map(self._unreachable, suspects)):
-            self._out_of_reach, self._progress_at, self._give_up_at = (
-                True,
-                iteration,
-                iteration + 5 * _PATIENCE,
-            )
-        factor, most = (
-            (_BOOST_OUT_OF_REACH, _MAX_BOOST_OUT_OF_REACH) if self._out_of_reach else (_BOOST, _MAX_BOOST)
-        )
-        self._boost = np.where(
-            stuck, np.maximum(self._boost, np.minimum(self._boost * factor, most)), self._boost
-        )
+            self._out_of_reach, self._progress_at = True, iteration
+            self._give_up_at = iteration + 10 * _PATIENCE
+        self._boost = np.where(stuck, np.minimum(self._boost * _BOOST, _MAX_BOOST), self._boost)
         self._least_excess = np.full(len(stuck), math.inf)
 
     def _money(self, plan: Schedule) -> float:

@@ -6,7 +6,7 @@ from typing import Any
 from cosim.errors import public_errors
 from cosim.scenario_file import load_scenario
 from feeders.loader import load_feeder
-from feeders.points import sockets, watched_points
+from feeders.points import customers, sockets, watched_points
 
 
 def describe(source: str) -> dict[str, Any]:
@@ -22,7 +22,8 @@ def describe(source: str) -> dict[str, Any]:
         "frequency_hz": feeder.frequency_hz,
         "buses": len(nodes.of_bus),
         "nodes": len(nodes.names),
-        "customers": len(feeder.loads),
+        "loads": len(feeder.loads),
+        "customers": len(customers(feeder)),
         "nominal_load_kw": round(sum(load.kw for load in feeder.loads), 3),
         "voltage_levels_kv": sorted(
             {float(f"{math.sqrt(3) * x / 1000:.4g}") for x in nodes.base_v[nodes.live]}, reverse=True
@@ -49,7 +50,9 @@ def in_words(facts: dict[str, Any]) -> str:
     lines = {
         "Circuit": "{name}, {frequency_hz:g} Hz".format(**facts),
         "Nodes": "{nodes:,} on {buses:,} buses".format(**facts),
-        "Customers": "{customers:,} loads, {nominal_load_kw:,.0f} kW in all".format(**facts),
+        "Customers": "{customers:,}, with {loads:,} loads of {nominal_load_kw:,.0f} kW in all".format(
+            **facts
+        ),
         "Customer points": some(facts["customer_points"]),
         "Voltage levels": ", ".join(f"{kv:g}" for kv in facts["voltage_levels_kv"]) + " kV line to line",
         "Transformers": some(list(facts["transformer_kva"])),

@@ -132,6 +132,21 @@ def sockets(feeder: Feeder, load: Load) -> list[str]:
     return [leg_name(feeder.nodes, leg) for leg in legs if _refusal(feeder.nodes, leg) is None]
 
 
+def customers(feeder: Feeder) -> list[list[str]]:
+    """Each energised customer's sockets. Two loads on the halves of one centre-tapped supply are one home."""
+    found, unpaired = [], dict[str, list[Leg]]()
+    for load in feeder.loads:
+        own = sockets(feeder, load)
+        if len(load.legs) == len(own) == 1 and own[0] != leg_name(feeder.nodes, load.legs[0]):
+            halves = unpaired.setdefault(own[0], [])
+            if halves and halves[-1] != load.legs[0]:
+                halves.pop()
+                continue
+            halves.append(load.legs[0])
+        found += [own] if own else []
+    return found
+
+
 def _refusal(nodes: Nodes, leg: Leg) -> str | None:
     if not is_energised(nodes, leg):
         return "has no supply across it (it is dead, or both ends are the same conductor)"

@@ -11,8 +11,8 @@ from cosim.inputs.dates import DAY
 from cosim.inputs.horizon import Horizon, minute_of_day
 from cosim.inputs.notes import Notes
 from cosim.scenario import MAX_EV_STEPS, MAX_EVS, FleetSettings
+from feeders import points
 from feeders.model import Feeder
-from feeders.points import sockets
 
 DEFAULT_SHARE = 0.5
 _EMPTY, _FULL = 0.2, 0.85  # the part of a battery that is used
@@ -20,7 +20,7 @@ _INVERTER_PER_KW = 7.4 / 7
 
 
 def _customers(feeder: Feeder) -> list[list[str]]:
-    found = [nodes for load in feeder.loads if (nodes := sockets(feeder, load))]
+    found = points.customers(feeder)
     if not found:
         raise InputError(
             "The feeder has no energised loads to place EVs at. Give a fleet file with a node column."

@@ -84,7 +84,7 @@ def test_the_norwegian_log_has_its_49_stays():
             "fleet",
             "sessions/epfl/Session_data.xlsx",
             "2022-10-18",
-            {"horizon.step_minutes": 5, "horizon.steps": 144},
+            {"horizon.step_minutes": 5, "horizon.steps": 144, "limits.v_min_pu": 0.9},
         ),
         ("load", "loads/ausgrid-long/data_2011-2012.csv", "2012-01-10", {"load.unit": "kw"}),
         ("load", "loads/ausgrid-wide/ausgrid_sample.csv", "2012-07-01", {}),

@@ -12,7 +12,7 @@ import pytest
 
 from feeders.errors import FeederError
 from feeders.loader import load_feeder
-from feeders.points import place, watched_points
+from feeders.points import customers, place, watched_points
 from tests.circuits import BASES, LINE, LOAD, SMALL, SOURCE, write
 
 
@@ -117,6 +117,14 @@ def test_a_mistyped_node_is_refused(tmp_path, node, hint):
 def test_a_bad_script_is_named(tmp_path, script, message):
     with pytest.raises(FeederError, match=message):
         load_feeder(write(tmp_path, script))
+
+
+def test_two_halves_of_a_centre_tap_are_one_customer(tmp_path):
+    script = (
+        SOURCE + "New Transformer.t phases=1 windings=3 buses=[head.1 lv.1.0 lv.0.2] kvs=[0.231 0.12 0.12]\n"
+    )
+    script += "".join(f"New Load.l{i} bus1=lv.{x} phases=1 kv=0.12 kw=1\n" for i, x in enumerate("1122"))
+    assert customers(load_feeder(write(tmp_path, script))) == [["lv.1.2"], ["lv.1.2"]]
 
 
 def test_loading_again_and_again_keeps_no_memory(tmp_path):
