@@ -3,6 +3,8 @@
 Row n of every array belongs to agent n. Only the channel carries anything from one row to another.
 """
 
+from functools import partial
+
 import numpy as np
 
 from controllers.censoring import Censor
@@ -61,7 +63,7 @@ class Agents:
         # 4. Broadcast λ, unless the neighbours' idea of it is close enough.
         speaking = self.censor.speaking(iteration, self.multiplier - channel.announced, c)
         traffic = channel.deliver(
-            self.multiplier, lambda: self.rows.load(self._problem.site, best), speaking, c
+            self.multiplier, partial(self.rows.load, self._problem.site, best), speaking, c
         )
         # 5. ν += c·Σₘ(λ̂ₙ − λ̂ₘ)
         self.dual += c * (degree * channel.announced - channel.heard) + channel.dual_repair

@@ -9,8 +9,8 @@ from controllers import wire
 from controllers.graph import Graph
 from controllers.screening import carried_over
 
-OwnLoad = Callable[[], np.ndarray]
-"""(N, M): Γp + Ξq, each agent's own part of each row. Worked out only if the channel needs it."""
+OwnLoad = Callable[[np.ndarray], np.ndarray]
+"""Γp + Ξq, the own part of each row of the agents that a mask picks. Worked out only if it is needed."""
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,8 @@ class PredictingChannel(Channel):
     def deliver(self, multiplier: np.ndarray, load: OwnLoad, speaking: np.ndarray, c: np.ndarray) -> Traffic:
         """Speakers correct their load on the rows where the prediction was wrong."""
         self._sequence += speaking
-        wanted = np.where(multiplier != self.announced, load(), self._load)
+        wanted, wrong = np.empty_like(self._load), multiplier[speaking] != self.announced[speaking]
+        wanted[speaking] = np.where(wrong, load(speaking), self._load[speaking])
         lengths = wire.send_compact(wanted, self._load, np.sqrt(c), speaking, self._sequence, -np.inf)
         self.announced[speaking] = self._predicted(speaking)
         self.heard = self.graph.neighbour_sum(self.announced)

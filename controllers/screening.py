@@ -39,10 +39,10 @@ class Rows:
         """(M,): how far (S, T) power breaks each row."""
         return along_rows(self.by_p, self.by_q, self.step, p_kw, q_kvar) - self.bound
 
-    def load(self, site: np.ndarray, schedule: Schedule) -> np.ndarray:
+    def load(self, site: np.ndarray, plan: Schedule, evs: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(N, M): Γp + Ξq, each EV's own part of each row."""
-        by_p, by_q = self.by_site
-        return by_p[site] * schedule.p_kw[:, self.step] + by_q[site] * schedule.q_kvar[:, self.step]
+        by_p, by_q = (x[site[evs]] for x in self.by_site)
+        return by_p * plan.p_kw[evs][:, self.step] + by_q * plan.q_kvar[evs][:, self.step]
 
     def charges(self, prices: np.ndarray, steps: int) -> tuple[np.ndarray, np.ndarray]:
         """(S, T) twice: what a kW and a kvar cost at each site when the rows have these (M,) prices."""
