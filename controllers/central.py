@@ -41,11 +41,7 @@ class Central:
             schedule = solve_with_rows(problem, rows, self._solver)
             keys, before, survey = rows.key, survey, Survey(problem, schedule)
             giving_way = rows.excess(survey.p_kw, survey.q_kvar).max(initial=0) > 4 * self._accuracy_pu
-            if (
-                giving_way
-                and solves
-                and math.isclose(survey.squared_violation, before.squared_violation, rel_tol=0.03)
-            ):
+            if giving_way and solves and math.isclose(survey.total_pu, before.total_pu, rel_tol=0.015):
                 break  # limits are out of reach, and more rows only trade one violation for another
             if np.isin(survey.worst_keys(self._accuracy_pu, _ROWS_PER_STEP), keys).all():
                 break

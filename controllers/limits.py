@@ -115,6 +115,12 @@ class ThermalLimits:
 _TURNS = np.exp(-2j * np.pi * np.arange(FACETS) / FACETS)
 
 
+def total_violation(excess: np.ndarray) -> float:
+    """One figure for (K, T) excesses. It adds up the steps' norms, so that no bad step hides the others."""
+    broken = np.fmax(excess, 0)
+    return float(np.sqrt(np.einsum("kt,kt->t", broken, broken)).sum())
+
+
 def _busy_sites(p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray | slice:
     """The sites with any power, where they are few enough to be worth picking out."""
     busy = np.flatnonzero(p_kw.any(axis=1) | q_kvar.any(axis=1))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from controllers.limits import along_rows
+from controllers.limits import along_rows, total_violation
 from controllers.problem import Problem, Schedule
 
 # A row's key packs its step, kind of limit, index and side. Sorting by key sorts by step.
@@ -100,7 +100,7 @@ class Survey:
             self._effects = [limits.effect(self.p_kw, self.q_kvar) for limits in problem.limits]
         self._found = [limits.excess(x) for x, limits in zip(self._effects, problem.limits, strict=True)]
         self.violation_pu = max(float(excess.max(initial=0)) for excess, _ in self._found)
-        self.squared_violation = sum(float(np.square(x[x > 0]).sum()) for x, _ in self._found)
+        self.total_pu = sum(total_violation(x) for x, _ in self._found)
 
     def worst_keys(self, above_pu: float, per_step: int, alike: float = _ALIKE) -> np.ndarray:
         """For each step and kind of limit, the worst rows beyond `above_pu` that are unlike each other."""

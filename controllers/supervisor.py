@@ -65,10 +65,10 @@ class Supervisor:
         self._excess = self.rows.excess(survey.p_kw, survey.q_kvar)
         self._least_excess = np.minimum(self._least_excess, self._excess)
         self._keep_if_best(plan, survey)
-        self._worst_total = max(self._worst_total, survey.squared_violation)
+        self._worst_total = max(self._worst_total, survey.total_pu)
         # Progress is a share of what is left, or of what was mended where most cannot be.
         scale = min(self._least_total, (self._worst_total - self._least_total) / 2)
-        if self._progress_total - self._least_total > _PROGRESS * scale:
+        if self._progress_total - self._least_total > max(_PROGRESS * scale, self._accuracy_pu):
             self._progress_total, self._progress_at = self._least_total, iteration
         if self._out_of_reach:
             spent = iteration >= min(self._progress_at + _PATIENCE, self._give_up_at)
@@ -93,8 +93,8 @@ class Supervisor:
         return Ending.CONVERGED if mended else Ending.OUT_OF_REACH
 
     def _keep_if_best(self, plan: Schedule, survey: Survey) -> None:
-        if survey.squared_violation <= self._least_total:
-            self._least_total, self.best = survey.squared_violation, plan
+        if survey.total_pu <= self._least_total:
+            self._least_total, self.best = survey.total_pu, plan
 
     def screen(self, iteration: int, plan: Schedule, survey: Survey, prices: np.ndarray) -> None:
         """Add the worst unwatched rows, stiffen those that stay broken, and set the margin."""
@@ -105,7 +105,8 @@ class Supervisor:
         if not np.isin(found, old).all():
             self.watch(np.append(old, found))
         affordable = _MARGIN_COST * self._money(plan) / max(float(prices.sum()), 1e-300)
-        self.margin_pu = min(_MAX_MARGIN_PU, affordable)
+        # Rows out of reach have prices without end, which must not deny the other rows their margin.
+        self.margin_pu = _MAX_MARGIN_PU if self._out_of_reach else min(_MAX_MARGIN_PU, affordable)
 
     def watch(self, keys: np.ndarray) -> None:
         """Turn to the rows that `keys` name."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.limits import PU_PER_LOADING, Tangents, VoltageLimits
+from controllers.limits import PU_PER_LOADING, Tangents, VoltageLimits, total_violation
 from controllers.problem import Problem, Schedule
 from controllers.simple import price_only
 from cosim.progress import Progress
@@ -60,8 +60,8 @@ def correct_until_it_holds(
 
 def _rank(replay: Replay) -> tuple[int, float, float]:
     """Lower is better: converging, then the least violation, then the least cost."""
-    squared = 0.0 if replay.holds else sum(float(np.square(x[x > 0]).sum()) for x in replay.excess_pu)
-    return replay.outcome.diverged_steps, squared, replay.outcome.objective
+    total = 0.0 if replay.holds else sum(map(total_violation, replay.excess_pu))
+    return replay.outcome.diverged_steps, total, replay.outcome.objective
 
 
 def _excess_pairs(problem: Problem, replay: Replay) -> list[tuple[np.ndarray, np.ndarray]]:
