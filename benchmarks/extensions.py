@@ -41,11 +41,12 @@ def efficiency() -> str:
     )
     market = read_prices(scenario.tariff, make_horizon(scenario.horizon), Notes())[0]
     rows = []
-    for label in ("positive", f"AEMO, 2024-10-03 from 06:00 ({(market < 0).sum()} steps negative)"):
+    day = f"AEMO, 2024-10-03 from 06:00 ({(market < 0).sum()} steps negative)"
+    for label, price in {"positive": None, day: market, "the same, times 10": 10 * market}.items():
         gaps: dict[str, list[float]] = {"central": [], "cc-admm": []}
         for seed in range(5):
             problem = random_problem(seed, count=3, steps=24, points=2, efficiency=0.92)
-            problem = problem if label == "positive" else replace(problem, price=market, feed_in_price=market)
+            problem = problem if price is None else replace(problem, price=price, feed_in_price=price)
             exact = reference_optimum(problem, integer=True)
             for name, controller in (("central", Central()), ("cc-admm", Admm(Graph(3), Settings()))):
                 schedule = controller(problem)

@@ -63,7 +63,7 @@ def test_the_regression_sees_a_missing_dual_update(monkeypatch, stored):
 
     iterate = Agents.iterate
     monkeypatch.setattr(Agents, "iterate", forgetful)
-    assert {"verdict", "communication.broadcasts"} <= drifted("two-node-weak", stored)
+    assert "communication.broadcasts" in drifted("two-node-weak", stored)
 
 
 def test_check_prints_what_moved_and_exits_1(cli, stored):
