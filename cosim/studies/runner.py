@@ -59,9 +59,13 @@ def run_study(
 
 
 def _claim(out: Path) -> None:
-    """A study resumes in its own folder. Otherwise, like a run, it replaces only an earlier run."""
+    """A study's folder is its own, so that it never overwrites other files."""
     if not (out / _MARK).is_file() or (out / _MARK).read_bytes() != _MARK_TEXT:
-        folders.write_whole(out, {_MARK: _MARK_TEXT})
+        if out.is_dir() and folders.is_whole(out):
+            raise InputError(f"{out} holds a single run. Choose another folder for the study.")
+        if out.exists() and (not out.is_dir() or any(out.iterdir())):
+            raise InputError(f"{out} is not empty, and holds no earlier study. Choose another folder.")
+    folders.write_file(out / _MARK, _MARK_TEXT)
 
 
 def _sorted_out(study: Study, folder: Path) -> tuple[dict[str, Summary | str], dict[str, Job]]:

@@ -6,6 +6,7 @@ import pytest
 from distributed import LocalCluster
 
 import cosim
+from cosim import folders
 from cosim.studies import job, plan
 from cosim.studies.runner import run_study
 from tests.circuits import BASES, LINE, LOAD, SOURCE, write
@@ -149,6 +150,13 @@ def test_a_study_takes_no_folder_of_the_users(cli, tmp_path):
     write(tmp_path, "mine", "out/report.html")
     assert cli("study", "paper", "--out", "out").exit_code == 2
     assert (tmp_path / "out/report.html").read_text() == "mine"
+
+
+def test_a_study_leaves_an_earlier_run_whole(cli, tmp_path, weak_folder):
+    shutil.copytree(weak_folder, tmp_path / "out")
+    done = cli("study", "paper", "--out", "out")
+    assert done.exit_code == 2 and "holds a single run" in done.stderr
+    assert folders.read_whole(tmp_path / "out") == folders.read_whole(weak_folder)
 
 
 def test_the_bundled_studies_need_no_file_of_the_users():
