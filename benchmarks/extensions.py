@@ -5,9 +5,9 @@ from typing import Any
 
 import cosim
 from benchmarks.common import run_case, table
-from controllers.admm import Admm, Settings
+from controllers.admm.loop import Admm, Settings
 from controllers.central import Central
-from controllers.graph import Graph
+from controllers.links.graph import Graph
 from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
 from cosim.inputs.prices import read_prices

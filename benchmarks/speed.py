@@ -13,11 +13,11 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import isolated, table, timed
-from controllers.admm import Admm, Iteration, Settings
-from controllers.graph import Graph
-from controllers.local import LocalSolver
+from controllers.admm.loop import Admm, Iteration, Settings
+from controllers.admm.screening import every_voltage_key, rows_for
+from controllers.links.graph import Graph
+from controllers.local.solver import LocalSolver
 from controllers.problem import Problem
-from controllers.screening import every_voltage_key, rows_for
 from cosim.studies.runner import run_study
 from tests import data
 from tests.circuits import case_of

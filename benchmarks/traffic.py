@@ -5,9 +5,9 @@ from matplotlib.figure import Figure
 
 import cosim
 from benchmarks.common import DOCS, run_case, table
-from controllers.admm import Admm, Settings
+from controllers.admm.loop import Admm, Settings
 from controllers.central import Central
-from controllers.graph import Graph
+from controllers.links.graph import Graph
 from tests import data
 from tests.circuits import case_of
 from validation.drawing import BLUE, ORANGE, legend_above, new_figure, rendered

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from controllers.admm.screening import Rows, Survey, no_rows, penalty, rows_for
 from controllers.errors import SolveError
-from controllers.local import nearest_feasible
+from controllers.local.solver import nearest_feasible
 from controllers.problem import Problem, Schedule
-from controllers.screening import Rows, Survey, no_rows, penalty, rows_for
 from controllers.simple import price_only
 
 _NEAR_PU = 2e-3  # rows this close to their bound are taken along, to save a solve

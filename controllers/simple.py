@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controllers.local import LocalSolver
+from controllers.local.solver import LocalSolver
 from controllers.problem import Problem, Schedule
 
 

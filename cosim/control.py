@@ -5,11 +5,11 @@ import copy
 import numpy as np
 import pandas as pd
 
-from controllers.admm import Admm, Iteration, Record, Settings
+from controllers.admm.loop import Admm, Iteration, Record, Settings
+from controllers.admm.operator import Ending
 from controllers.central import Central
 from controllers.problem import Problem, Schedule
 from controllers.simple import price_only, uncontrolled
-from controllers.supervisor import Ending
 from cosim.correction import Controller
 from cosim.errors import SolverError
 from cosim.inputs.links import read_graph, read_outages

@@ -8,7 +8,7 @@ from importlib import metadata
 import numpy as np
 import pandas as pd
 
-from controllers.admm import Record
+from controllers.admm.loop import Record
 from controllers.simple import uncontrolled
 from cosim.control import communication, iteration_table
 from cosim.inputs.horizon import Horizon

@@ -7,7 +7,7 @@ from functools import partial
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from controllers.admm import Admm, Record
+from controllers.admm.loop import Admm, Record
 from cosim.case import build_case
 from cosim.control import OPEN_LOOP, checked, named_controller
 from cosim.correction import Controller, correct_until_it_holds

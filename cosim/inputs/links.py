@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from controllers import graph as graphs
-from controllers.graph import Graph
-from controllers.outages import Outage
+from controllers.links import graph as graphs
+from controllers.links.graph import Graph
+from controllers.links.outages import Outage
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.notes import Notes
 from cosim.inputs.tables import read_table

@@ -4,16 +4,16 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from controllers import censoring
-from controllers.admm import Admm, Settings
-from controllers.agents import Agents
+from controllers.admm import censoring
+from controllers.admm.agent import Agents
+from controllers.admm.loop import Admm, Settings
+from controllers.admm.operator import Ending
+from controllers.admm.screening import Survey, every_voltage_key, rows_for
 from controllers.central import Central
-from controllers.channel import Channel
 from controllers.errors import ProblemError
-from controllers.graph import Graph, from_pairs, random_graph, ring
-from controllers.screening import Survey, every_voltage_key, rows_for
+from controllers.links.channel import Channel
+from controllers.links.graph import Graph, from_pairs, random_graph, ring
 from controllers.simple import price_only
-from controllers.supervisor import Ending
 from tests.data import above
 from tests.problems import assert_own_limits, ev_model, random_problem, reference_optimum
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controllers.admm import Admm, Settings
+from controllers.admm.loop import Admm, Settings
+from controllers.admm.screening import Survey
 from controllers.central import Central
-from controllers.graph import Graph
-from controllers.screening import Survey
+from controllers.links.graph import Graph
 from controllers.simple import steady, uncontrolled
 from tests.problems import assert_own_limits, random_problem, reference_optimum
 

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controllers import wire
-from controllers.admm import Admm, Settings
-from controllers.graph import Graph, along_feeder, random_graph, ring
-from controllers.outages import Outage
-from controllers.screening import Survey
+from controllers.admm.loop import Admm, Settings
+from controllers.admm.screening import Survey
+from controllers.links import wire
+from controllers.links.graph import Graph, along_feeder, random_graph, ring
+from controllers.links.outages import Outage
 from controllers.simple import steady
 from tests.problems import assert_own_limits, random_problem, reference_optimum
 

@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
+from controllers.admm.screening import Rows, every_voltage_key, rows_for
 from controllers.errors import SolveError
-from controllers.local import LocalSolver, nearest_feasible
-from controllers.screening import Rows, every_voltage_key, rows_for
+from controllers.local.solver import LocalSolver, nearest_feasible
 from tests.problems import assert_own_limits, ev_model, random_problem
 
 EDGES = {

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from controllers.agents import Agents
+from controllers.admm.agent import Agents
 from cosim import case, folders
 from feeders.sensitivity import lindistflow
 from validation.regression import Tolerances, compare

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers import kernel
+from controllers.admm.screening import Rows, no_rows
 from controllers.errors import SolveError
+from controllers.local import kernel
 from controllers.problem import Problem, Schedule
-from controllers.screening import Rows, no_rows
 
 
 class LocalSolver:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.graph import Graph
+from controllers.links.graph import Graph
 from controllers.problem import Problem, Schedule
 
 

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from controllers.channel import Channel, OwnLoad, Traffic
-from controllers.graph import Graph
-from controllers.screening import carried_over
-from controllers.wire import HEADER_BYTES
+from controllers.admm.screening import carried_over
+from controllers.links.channel import Channel, OwnLoad, Traffic
+from controllers.links.graph import Graph
+from controllers.links.wire import HEADER_BYTES
 
 _BEACON_EVERY = 2  # iterations of silence between an agent's beacons
 

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from controllers.censoring import Censor
-from controllers.channel import Channel, Traffic
-from controllers.local import LocalSolver, centred_q, nearest_feasible
+from controllers.admm.censoring import Censor
+from controllers.admm.screening import Rows, carried_over, no_rows, penalty
+from controllers.links.channel import Channel, Traffic
+from controllers.local.solver import LocalSolver, centred_q, nearest_feasible
 from controllers.problem import Problem, Schedule
-from controllers.screening import Rows, carried_over, no_rows, penalty
 
 _CAP_TIMES_PENALTY = 100  # λ stays bounded, but limits out of reach are shared out by least squares first
 _RECENCY = 6  # in the running mean, the plan of iteration k weighs about k⁵

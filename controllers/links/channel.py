@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers import wire
-from controllers.graph import Graph
-from controllers.screening import carried_over
+from controllers.admm.screening import carried_over
+from controllers.links import wire
+from controllers.links.graph import Graph
 
 OwnLoad = Callable[[np.ndarray], np.ndarray]
 """Γp + Ξq, the own part of each row of the agents that a mask picks. Worked out only if it is needed."""

@@ -5,17 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controllers import censoring, wire
-from controllers.agents import Agents
-from controllers.channel import Channel, PredictingChannel, Traffic
+from controllers.admm import censoring
+from controllers.admm.agent import Agents
+from controllers.admm.operator import SCREEN_EVERY, Ending, Supervisor
+from controllers.admm.screening import Survey, every_voltage_key
 from controllers.errors import ProblemError
-from controllers.graph import Graph
-from controllers.lossy import LossyChannel
-from controllers.outages import Membership, Outage, around, membership, turning_points
+from controllers.links import wire
+from controllers.links.channel import Channel, PredictingChannel, Traffic
+from controllers.links.graph import Graph
+from controllers.links.lossy import LossyChannel
+from controllers.links.outages import Membership, Outage, around, membership, turning_points
 from controllers.problem import Problem, Schedule
-from controllers.screening import Survey, every_voltage_key
 from controllers.simple import steady
-from controllers.supervisor import SCREEN_EVERY, Ending, Supervisor
 
 _MAX_ENTRIES = 60_000_000  # agents × rows, when every row is watched
 

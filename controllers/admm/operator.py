@@ -9,9 +9,9 @@ from enum import Enum
 
 import numpy as np
 
-from controllers.local import LocalSolver
+from controllers.admm.screening import Rows, Survey, carried_over, no_rows, rows_for
+from controllers.local.solver import LocalSolver
 from controllers.problem import Problem, Schedule
-from controllers.screening import Rows, Survey, carried_over, no_rows, rows_for
 
 SCREEN_EVERY = 5
 _REVIEW_EVERY = 20

@@ -1,0 +1,1 @@
+"""The negotiation: agents, the operator, and the messages between them."""

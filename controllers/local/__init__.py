@@ -1,0 +1,1 @@
+"""One EV's own problem and its solver."""
