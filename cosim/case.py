@@ -15,12 +15,12 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.prices import read_prices
 from cosim.progress import Progress
 from cosim.scenario import LimitSettings, Scenario
-from feeders.demand import Clock
-from feeders.loader import load_feeder
+from feeders.linear.sensitivity import lindistflow
 from feeders.model import Feeder
+from feeders.opendss.demand import Clock
+from feeders.opendss.loader import load_feeder
+from feeders.opendss.powerflow import Flow, Grid, solve_horizon
 from feeders.points import place, watched_points
-from feeders.powerflow import Flow, Grid, solve_horizon
-from feeders.sensitivity import lindistflow
 from validation.replay import Case, Standard
 
 MAX_NODE_STEPS = 100_000_000

@@ -9,8 +9,8 @@ from controllers.limits import PU_PER_LOADING, Tangents, VoltageLimits, total_vi
 from controllers.problem import Problem, Schedule
 from controllers.simple import price_only
 from cosim.progress import Progress
-from feeders.regulators import tap_response
-from feeders.sensitivity import at_operating_point
+from feeders.linear.regulators import tap_response
+from feeders.linear.sensitivity import at_operating_point
 from validation.replay import Case, Replay, largest
 from validation.summary import Round
 

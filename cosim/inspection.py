@@ -5,7 +5,7 @@ from typing import Any
 
 from cosim.errors import public_errors
 from cosim.scenario_file import load_scenario
-from feeders.loader import load_feeder
+from feeders.opendss.loader import load_feeder
 from feeders.points import customers, sockets, watched_points
 
 

@@ -17,8 +17,8 @@ from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario import FleetSettings, Scenario
 from cosim.scenario_file import as_toml
-from feeders.loader import is_pandapower
-from feeders.powerflow import replay_script
+from feeders.opendss.loader import is_pandapower
+from feeders.opendss.powerflow import replay_script
 from validation import verdict
 from validation.evidence import Evidence
 from validation.replay import Replay, largest
@@ -118,7 +118,7 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
 def _cross_check(source: str, replay: Replay, notes: Notes) -> CrossCheck | None:
     if not is_pandapower(source):
         return None
-    from feeders.pandapower_check import AGREEMENT_PU, compare
+    from feeders.pandapower.check import AGREEMENT_PU, compare
 
     method, steps, difference_pu = compare(
         source, replay.case.grid, replay.flow, *replay.case.site_power(replay.schedule)

@@ -54,7 +54,7 @@ def meaning(field: FieldInfo) -> str:
 
 def write_template(feeder: str, path: Path) -> None:
     """Write a scenario for `feeder`, which runs as it stands."""
-    from feeders.loader import read_script
+    from feeders.opendss.loader import read_script
 
     if path.exists():
         raise InputError(f"{path} exists already. Remove it, or choose another name with --out.")

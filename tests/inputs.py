@@ -7,7 +7,7 @@ from cosim.inputs.fleet import read_fleet
 from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
 from cosim.inputs.prices import read_prices
-from feeders.loader import load_feeder
+from feeders.opendss.loader import load_feeder
 
 ieee13 = cache(lambda: load_feeder("builtin:ieee13"))
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from controllers.limits import PU_PER_LOADING
 from controllers.problem import Problem, Schedule
-from feeders.powerflow import Flow, Grid, solve_horizon
+from feeders.opendss.powerflow import Flow, Grid, solve_horizon
 from validation.summary import Outcome
 
 

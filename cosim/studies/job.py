@@ -52,7 +52,7 @@ class Packer:
 
     def _feeder(self, master: Path) -> Files:
         """A script goes as one flat file, since its includes may lie anywhere."""
-        from feeders.loader import portable_files
+        from feeders.opendss.loader import portable_files
 
         if str(master) not in self._feeders:
             with public_errors():

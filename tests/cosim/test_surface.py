@@ -12,7 +12,7 @@ from controllers.limits import ThermalLimits, VoltageLimits
 from controllers.problem import Fleet
 from cosim.cli import app
 from cosim.scenario_file import EXAMPLES, names_in
-from feeders.loader import builtin_names
+from feeders.opendss.loader import builtin_names
 from validation.comparison import tidy
 
 

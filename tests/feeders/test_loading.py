@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from feeders.errors import FeederError
-from feeders.loader import load_feeder
+from feeders.opendss.loader import load_feeder
 from feeders.points import customers, place, watched_points
 from tests.circuits import BASES, LINE, LOAD, SMALL, SOURCE, write
 
@@ -141,7 +141,7 @@ def test_loading_again_and_again_keeps_no_memory(tmp_path):
 def test_faulthandler_is_paused_while_the_engine_loads_on_windows():
     code = """
 import faulthandler, sys, types
-from feeders import engine
+from feeders.opendss import engine
 engine.sys, seen = types.SimpleNamespace(platform="win32", __stderr__=sys.__stderr__), []
 note = lambda event, x: event == "import" and x[0] == "dss" and seen.append(faulthandler.is_enabled())
 sys.addaudithook(note)

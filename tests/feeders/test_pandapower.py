@@ -5,7 +5,7 @@ import pytest
 
 import cosim
 from feeders.errors import FeederError
-from feeders.loader import load_feeder
+from feeders.opendss.loader import load_feeder
 
 pytestmark = pytest.mark.filterwarnings("ignore:::pandapower", "ignore:::scipy")
 MAGNETISING_PU = 1e-4  # OpenDSS has that branch at the terminals, and pandapower in the middle

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from feeders.powerflow import solve_horizon
+from feeders.opendss.powerflow import solve_horizon
 from tests.circuits import BASES, LINE, LOAD, SMALL, SOURCE, case_of, write
 
 VOLTS = 400 / np.sqrt(3)

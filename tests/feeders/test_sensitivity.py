@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from controllers.problem import Schedule
-from feeders.powerflow import solve_horizon
-from feeders.regulators import readings, tap_response
-from feeders.sensitivity import at_operating_point, lindistflow
+from feeders.linear.regulators import readings, tap_response
+from feeders.linear.sensitivity import at_operating_point, lindistflow
+from feeders.opendss.powerflow import solve_horizon
 from tests import data
 from tests.circuits import BASES, LINE, LOAD, SOURCE, case_of, random_radial, write
 

@@ -11,7 +11,7 @@ import pytest
 import cosim
 from controllers.admm.agent import Agents
 from cosim import case, folders
-from feeders.sensitivity import lindistflow
+from feeders.linear.sensitivity import lindistflow
 from validation.regression import Tolerances, compare
 
 STORED = Path(__file__).parents[1] / "stored"

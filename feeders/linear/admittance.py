@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from feeders.engine import Engine, each, phasors
 from feeders.model import GROUND, Conductors
+from feeders.opendss.engine import Engine, each, phasors
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from feeders.errors import FeederError
-from feeders.script import MAX_FILE_BYTES, decode
+from feeders.opendss.script import MAX_FILE_BYTES, decode
 
 Network = Any
 """A pandapowerNet."""

@@ -12,8 +12,8 @@ from typing import Any
 import networkx as nx
 
 from feeders.errors import FeederError
-from feeders.pandapower_network import DEVICES, Network, filled, read_network
-from feeders.script import Command, Script
+from feeders.opendss.script import Command, Script
+from feeders.pandapower.network import DEVICES, Network, filled, read_network
 
 _SHORT_PU = 1e-8  # on 1 MVA: an impedance that stands for none
 _VOLTAGE_FACTOR = 1.1  # pandapower's c, between short-circuit power and impedance

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from feeders import admittance
-from feeders.demand import Clock, Demand
+from feeders.linear import admittance
+from feeders.linear.sensitivity import amps_drawn_per_kw, unloaded
 from feeders.model import Sensor
-from feeders.powerflow import Controls, Flow, Grid, solve_horizon
-from feeders.sensitivity import amps_drawn_per_kw, unloaded
+from feeders.opendss.demand import Clock, Demand
+from feeders.opendss.powerflow import Controls, Flow, Grid, solve_horizon
 
 _NUDGE_PU = 0.002
 

@@ -7,14 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from feeders import admittance, survey
-from feeders.engine import Engine, borrow, complaint, each, phasors, rejection
 from feeders.errors import FeederError
+from feeders.linear import admittance
 from feeders.model import Feeder, bus_of
+from feeders.opendss import survey
+from feeders.opendss.engine import Engine, borrow, complaint, each, phasors, rejection
+from feeders.opendss.script import Command, Script, stage
 from feeders.points import is_energised
-from feeders.script import Command, Script, stage
 
-BUILTIN_FOLDER = Path(__file__).parent / "builtin"
+BUILTIN_FOLDER = Path(__file__).parents[1] / "builtin"
 SOLVER_SETTINGS = "Set tolerance=1e-8 maxiterations=300 maxcontroliter=300"
 # Without load, regulators at full boost and capacitors can lift a far bus well above its base,
 # but some bus of every voltage level stays close to it.
@@ -49,7 +50,7 @@ def read_script(source: str) -> Script:
     if not place.startswith("pandapower:") and not Path(place).is_file():
         raise FeederError(f"The feeder file {place} does not exist. Check feeder.source.")
     if is_pandapower(source):
-        from feeders.pandapower_import import convert
+        from feeders.pandapower.conversion import convert
 
         return convert(place)
     return stage(Path(place).resolve())

@@ -10,8 +10,8 @@ from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from feeders.engine import vocabulary
 from feeders.errors import FeederError
+from feeders.opendss.engine import vocabulary
 
 DATA_FOLDER = "replay-data"
 MAX_FILE_BYTES = 500_000_000

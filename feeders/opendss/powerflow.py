@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from feeders.admittance import engine_order
-from feeders.demand import Clock, Demand, resample
-from feeders.engine import Engine, borrow, complaint, phasors, rejection
 from feeders.errors import FeederError
-from feeders.loader import SOLVER_SETTINGS
+from feeders.linear.admittance import engine_order
 from feeders.model import Feeder
+from feeders.opendss.demand import Clock, Demand, resample
+from feeders.opendss.engine import Engine, borrow, complaint, phasors, rejection
+from feeders.opendss.loader import SOLVER_SETTINGS
 from feeders.points import Points, Sites
 
 # Outside this range OpenDSS turns a charger into an impedance, which draws something else.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from feeders.loader import locate
 from feeders.model import GROUND, Leg, bus_of
-from feeders.pandapower_import import zip_shares
-from feeders.pandapower_network import Network, quietly, read_network
-from feeders.powerflow import Flow, Grid
+from feeders.opendss.loader import locate
+from feeders.opendss.powerflow import Flow, Grid
+from feeders.pandapower.conversion import zip_shares
+from feeders.pandapower.network import Network, quietly, read_network
 
 AGREEMENT_PU = 5e-4
 _STEPS = 3  # besides those of the highest and lowest voltage

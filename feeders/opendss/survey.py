@@ -6,8 +6,8 @@ import math
 import networkx as nx
 import numpy as np
 
-from feeders.engine import Engine, each
 from feeders.model import GROUND, Conductors, Leg, Load, Nodes, Sensor, Shape, bus_of
+from feeders.opendss.engine import Engine, each
 
 # A conductor under this share of its bus's base, without load, is a neutral or is dead.
 LIVE_PU = 0.45

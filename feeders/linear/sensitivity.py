@@ -9,9 +9,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from feeders import admittance
+from feeders.linear import admittance
+from feeders.opendss.powerflow import Flow, Grid, prepared, solve_step
 from feeders.points import is_energised, points_across
-from feeders.powerflow import Flow, Grid, prepared, solve_step
 
 _BLOCK = 128  # right-hand sides solved at once
 

@@ -1,0 +1,1 @@
+"""Linear models of the circuit in the engine."""

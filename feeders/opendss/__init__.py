@@ -1,0 +1,1 @@
+"""The OpenDSS engine: staging a script, loading it, and solving it through time."""

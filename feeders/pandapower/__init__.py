@@ -1,0 +1,1 @@
+"""pandapower networks: reading, conversion to OpenDSS, and the cross-check."""
