@@ -10,7 +10,7 @@ from controllers.central import Central
 from controllers.links.graph import Graph
 from tests import data
 from tests.circuits import case_of
-from validation.drawing import BLUE, ORANGE, legend_above, new_figure, rendered
+from validation.report.drawing import BLUE, ORANGE, legend_above, new_figure, rendered
 
 _HARD = ("two-node-weak", "european-lv")
 

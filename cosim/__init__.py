@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from controllers.problem import Problem, Schedule
     from cosim.pipeline import replay, run
     from cosim.result import Result, load_result
-    from cosim.scenario import Scenario
-    from cosim.scenario_file import load_scenario
+    from cosim.scenario.file import load_scenario
+    from cosim.scenario.model import Scenario
     from validation.summary import Summary
 
 __all__ = [
@@ -39,8 +39,8 @@ _HOMES = {
     "Schedule": "controllers.problem",
     "Result": "cosim.result",
     "load_result": "cosim.result",
-    "Scenario": "cosim.scenario",
-    "load_scenario": "cosim.scenario_file",
+    "Scenario": "cosim.scenario.model",
+    "load_scenario": "cosim.scenario.file",
     "Summary": "validation.summary",
     "replay": "cosim.pipeline",
     "run": "cosim.pipeline",

@@ -14,7 +14,7 @@ from cosim.inputs.loads import read_demand
 from cosim.inputs.notes import Notes
 from cosim.inputs.prices import read_prices
 from cosim.progress import Progress
-from cosim.scenario import LimitSettings, Scenario
+from cosim.scenario.model import LimitSettings, Scenario
 from feeders.linear.sensitivity import lindistflow
 from feeders.model import Feeder
 from feeders.opendss.demand import Clock

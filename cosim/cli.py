@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from cosim import folders
 from cosim.errors import CosimError
+from cosim.outputs import folders
 from cosim.progress import Progress
 
 if TYPE_CHECKING:
@@ -97,7 +97,7 @@ def _judge(
     scenario: str, overrides: list[str] | None, out: Path, job: Callable[[Any, Progress], "Result"]
 ) -> None:
     with _reported():
-        from cosim.scenario_file import load_scenario, parse_override
+        from cosim.scenario.file import load_scenario, parse_override
 
         loaded = load_scenario(scenario, dict(map(parse_override, overrides or ())))
         folders.check_replaceable(out)
@@ -105,7 +105,7 @@ def _judge(
             result = job(loaded, Progress(lambda stage, detail: show(f"{stage} {detail}")))
             show("report")
             report = result.save(out)
-        from validation.wording import terminal_lines
+        from validation.report.wording import terminal_lines
 
         print(*terminal_lines(result.summary), f"Report: {report}", sep="\n")
     raise typer.Exit(int(result.summary.verdict != "pass"))
@@ -169,7 +169,7 @@ def init(
 ) -> None:
     """Write a commented scenario to start from."""
     with _reported():
-        from cosim.template import write_template
+        from cosim.scenario.template import write_template
 
         write_template(feeder, out)
         print(f"Wrote {out}. Edit it, then: cosim run {out} --out out")

@@ -10,12 +10,12 @@ from controllers.admm.operator import Ending
 from controllers.central import Central
 from controllers.problem import Problem, Schedule
 from controllers.simple import price_only, uncontrolled
-from cosim.correction import Controller
 from cosim.errors import SolverError
 from cosim.inputs.links import read_graph, read_outages
 from cosim.inputs.notes import Notes
+from cosim.loops.correction import Controller
 from cosim.progress import Progress
-from cosim.scenario import Scenario
+from cosim.scenario.model import Scenario
 from validation.replay import Case
 from validation.summary import Communication
 

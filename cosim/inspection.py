@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from cosim.errors import public_errors
-from cosim.scenario_file import load_scenario
+from cosim.scenario.file import load_scenario
 from feeders.opendss.loader import load_feeder
 from feeders.points import customers, sockets, watched_points
 

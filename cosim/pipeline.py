@@ -10,16 +10,16 @@ from threadpoolctl import threadpool_limits
 from controllers.admm.loop import Admm, Record
 from cosim.case import build_case
 from cosim.control import OPEN_LOOP, checked, named_controller
-from cosim.correction import Controller, correct_until_it_holds
 from cosim.errors import public_errors
 from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
 from cosim.inputs.schedules import read_schedule
-from cosim.outputs import Finished, gather
+from cosim.loops.correction import Controller, correct_until_it_holds
+from cosim.outputs.gather import Finished, gather
 from cosim.progress import Progress
 from cosim.result import Result
-from cosim.scenario import Scenario
-from cosim.scenario_file import load_scenario, validated
+from cosim.scenario.file import load_scenario, validated
+from cosim.scenario.model import Scenario
 from validation.replay import Case
 
 Source = Scenario | str | os.PathLike[str]

@@ -10,9 +10,9 @@ from pathlib import Path
 import pandas as pd
 from pydantic import ValidationError
 
-from cosim import folders
 from cosim.errors import InputError
-from cosim.spreadsheet import as_csv, unguarded
+from cosim.outputs import folders
+from cosim.outputs.spreadsheet import as_csv, unguarded
 from validation.summary import FORMAT_VERSION, Summary
 
 _TABLES = ("schedule", "voltages", "iterations", "fleet", "violations")

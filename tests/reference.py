@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from cosim.scenario import Scenario, SeriesSettings
-from cosim.template import as_value, meaning
+from cosim.scenario.model import Scenario, SeriesSettings
+from cosim.scenario.template import as_value, meaning
 
 PAGE = Path(__file__).parents[1] / "docs/scenario.md"
 LEAD = """# Scenario

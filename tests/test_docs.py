@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from cosim.scenario import Scenario
+from cosim.scenario.model import Scenario
 from tests import reference
 
 ROOT = Path(__file__).parents[1]

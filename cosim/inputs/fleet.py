@@ -12,7 +12,7 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.numbers import numbers, quantity
 from cosim.inputs.synthetic import check_size, generated_fleet, placed
 from cosim.inputs.tables import Table, read_table
-from cosim.scenario import FleetSettings
+from cosim.scenario.model import FleetSettings
 from feeders.model import Feeder
 
 _ARRIVE = (

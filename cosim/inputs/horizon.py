@@ -16,7 +16,7 @@ import pandas as pd
 from cosim.errors import InputError
 from cosim.inputs.dates import DAY, Stamps, clock_seconds, parse_stamp
 from cosim.inputs.tables import Table
-from cosim.scenario import HorizonSettings
+from cosim.scenario.model import HorizonSettings
 
 
 @dataclass(frozen=True)

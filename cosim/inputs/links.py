@@ -11,8 +11,8 @@ from controllers.links.outages import Outage
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.notes import Notes
 from cosim.inputs.tables import read_table
-from cosim.scenario import ControllerSettings, TableSettings
-from cosim.spreadsheet import unguarded
+from cosim.outputs.spreadsheet import unguarded
+from cosim.scenario.model import ControllerSettings, TableSettings
 from feeders.model import Feeder, bus_of
 
 _COLUMNS = {"from": "source|from(ev|id)?|eva|a|u", "to": "target|to(ev|id)?|evb|b|v"}

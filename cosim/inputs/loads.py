@@ -12,7 +12,7 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.numbers import numbers, stated_unit, to_kilo
 from cosim.inputs.series import TIME_COLUMNS, Timing, around_horizon, on_steps, read_timing
 from cosim.inputs.tables import Table, plain, read_table
-from cosim.scenario import LoadSettings
+from cosim.scenario.model import LoadSettings
 from feeders.model import Feeder
 from feeders.opendss.demand import Clock, Demand, nominal_demand, scripted_demand
 

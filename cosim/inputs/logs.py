@@ -8,7 +8,7 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.numbers import numbers, quantity, stated_unit, to_kilo
 from cosim.inputs.synthetic import asked_size, check_size, deliverable_kwh, placed, with_batteries
 from cosim.inputs.tables import Table
-from cosim.scenario import FleetSettings
+from cosim.scenario.model import FleetSettings
 from feeders.model import Feeder
 
 LOG_COLUMNS = {

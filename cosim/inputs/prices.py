@@ -10,7 +10,7 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.numbers import numbers
 from cosim.inputs.series import TIME_COLUMNS, on_steps, read_timing
 from cosim.inputs.tables import Table, read_table
-from cosim.scenario import Band, TariffSettings
+from cosim.scenario.model import Band, TariffSettings
 
 _COLUMNS = TIME_COLUMNS | {
     "price": ".*(price|preis|prix|pris|prijs|precio).*|rrp|lmp|tariff|rate|unitrate|.*perkwh"

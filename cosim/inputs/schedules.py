@@ -8,7 +8,7 @@ from cosim.errors import all_at_once
 from cosim.inputs.notes import Notes
 from cosim.inputs.numbers import numbers, quantity
 from cosim.inputs.tables import read_table
-from cosim.scenario import TableSettings
+from cosim.scenario.model import TableSettings
 
 _COLUMNS = {
     "ev_id": "ev|id|(ev|vehicle|car)(id|name)?",

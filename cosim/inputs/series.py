@@ -10,7 +10,7 @@ import pandas as pd
 from cosim.inputs.dates import DAY, Stamps, joined, parse_stamp, read_stamps
 from cosim.inputs.horizon import Horizon, file_zone, localised
 from cosim.inputs.tables import Table, plain
-from cosim.scenario import SeriesSettings
+from cosim.scenario.model import SeriesSettings
 
 _ZONE = "(utc|gmt|local|cet)?"
 _SPAN = "(interval|period|hour|delivery|time|datetime|date|valid)"

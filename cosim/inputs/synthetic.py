@@ -10,7 +10,7 @@ from cosim.errors import InputError
 from cosim.inputs.dates import DAY
 from cosim.inputs.horizon import Horizon, minute_of_day
 from cosim.inputs.notes import Notes
-from cosim.scenario import MAX_EV_STEPS, MAX_EVS, FleetSettings
+from cosim.scenario.model import MAX_EV_STEPS, MAX_EVS, FleetSettings
 from feeders import points
 from feeders.model import Feeder
 

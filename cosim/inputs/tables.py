@@ -13,8 +13,8 @@ import pandas as pd
 
 from cosim.errors import InputError
 from cosim.inputs.files import MAX_CELLS, Reading, readings
-from cosim.scenario import TableSettings
-from cosim.spreadsheet import unguarded
+from cosim.outputs.spreadsheet import unguarded
+from cosim.scenario.model import TableSettings
 
 Vocabulary = Mapping[str, str]
 """Our name for each column, and a pattern for the headers that mean it, once reduced by `plain`."""

@@ -9,8 +9,8 @@ from pathlib import Path
 
 from cosim.errors import CosimError, public_errors
 from cosim.inputs.files import read_bytes
-from cosim.scenario import Scenario
-from cosim.scenario_file import as_toml, input_files, with_overrides
+from cosim.scenario.file import as_toml, input_files, with_overrides
+from cosim.scenario.model import Scenario
 
 Files = dict[str, bytes]
 

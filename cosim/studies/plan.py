@@ -13,8 +13,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field
 
 from cosim.errors import InputError
-from cosim.scenario import Scenario, Section, flattened
-from cosim.scenario_file import (
+from cosim.scenario.file import (
     EXAMPLES,
     Tables,
     names_in,
@@ -23,6 +22,7 @@ from cosim.scenario_file import (
     validated,
     with_overrides,
 )
+from cosim.scenario.model import Scenario, Section, flattened
 
 BUNDLED = EXAMPLES / "studies"
 MAX_RUNS = 10_000

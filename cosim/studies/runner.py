@@ -6,14 +6,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from cosim import folders
 from cosim.errors import InputError
+from cosim.outputs import folders
+from cosim.outputs.spreadsheet import as_csv
 from cosim.result import load_summary
-from cosim.spreadsheet import as_csv
 from cosim.studies.job import Job, Packer
 from cosim.studies.plan import Study, load_study
 from cosim.studies.workers import core_count, run_locally, run_on_cluster
-from validation import comparison
+from validation.report import comparison
 from validation.summary import Summary
 
 _MARK = "study.txt"

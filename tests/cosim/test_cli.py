@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim import folders, pipeline
+from cosim import pipeline
+from cosim.outputs import folders
 from tests.circuits import SMALL, SOURCE, write
 
 FLEET = "ev_id,node,arrival,departure,initial_kwh,target_kwh\n"

@@ -6,11 +6,11 @@ import pytest
 from distributed import LocalCluster
 
 import cosim
-from cosim import folders
+from cosim.outputs import folders
 from cosim.studies import job, plan
 from cosim.studies.runner import run_study
 from tests.circuits import BASES, LINE, LOAD, SOURCE, write
-from validation.comparison import hosting_capacity
+from validation.report.comparison import hosting_capacity
 
 STUDY = """
 [feeder]

@@ -11,9 +11,9 @@ import cosim
 from controllers.limits import ThermalLimits, VoltageLimits
 from controllers.problem import Fleet
 from cosim.cli import app
-from cosim.scenario_file import EXAMPLES, names_in
+from cosim.scenario.file import EXAMPLES, names_in
 from feeders.opendss.loader import builtin_names
-from validation.comparison import tidy
+from validation.report.comparison import tidy
 
 
 def keys(kind, prefix):

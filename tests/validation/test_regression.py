@@ -10,7 +10,8 @@ import pytest
 
 import cosim
 from controllers.admm.agent import Agents
-from cosim import case, folders
+from cosim import case
+from cosim.outputs import folders
 from feeders.linear.sensitivity import lindistflow
 from validation.regression import Tolerances, compare
 

@@ -6,7 +6,7 @@ from playwright.sync_api import sync_playwright
 
 import cosim
 from tests.circuits import SMALL, write
-from validation import comparison
+from validation.report import comparison
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 NAMES = ["<script>document.title='run'</script>", "<img src=x onerror=alert(1)>", "=1+1", "$\\frac$"]

@@ -9,9 +9,9 @@ from typing import Any
 import tomli_w
 from pydantic.fields import FieldInfo
 
-from cosim import folders
 from cosim.errors import InputError, public_errors
-from cosim.scenario import Scenario
+from cosim.outputs import folders
+from cosim.scenario.model import Scenario
 
 # For keys with no default that a newcomer is likely to want.
 _EXAMPLES = {

@@ -7,9 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from validation.drawing import BLUE, GREEN, GREY, ORANGE, RED, legend_above, new_figure, thinned
-from validation.evidence import Evidence
 from validation.replay import Replay
+from validation.report.drawing import BLUE, GREEN, GREY, ORANGE, RED, legend_above, new_figure, thinned
+from validation.report.evidence import Evidence
 
 _MAX_DOTS = 20_000
 _MAX_PIXELS = (500, 1200)  # EVs and iterations in the censoring pattern

@@ -7,10 +7,10 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from validation import figures, wording
-from validation.drawing import rendered
-from validation.evidence import Evidence
-from validation.feeder_map import feeder_map, has_coordinates
+from validation.report import figures, wording
+from validation.report.drawing import rendered
+from validation.report.evidence import Evidence
+from validation.report.feeder_map import feeder_map, has_coordinates
 from validation.verdict import overload
 
 _WORST_POINTS = 5
@@ -19,7 +19,7 @@ _WORST_POINTS = 5
 def page(template: str, files: dict[str, bytes], **values: Any) -> bytes:
     """Fill a template. Every value is escaped, and `image(name)` embeds one of the figures in `files`."""
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("validation"),
+        loader=jinja2.PackageLoader("validation.report"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from validation.drawing import BLUE, RED, legend_above, new_figure, rendered
-from validation.report import page
+from validation.report.drawing import BLUE, RED, legend_above, new_figure, rendered
+from validation.report.page import page
 from validation.summary import Summary
 
 _FIELDS = (

@@ -7,8 +7,8 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from feeders.model import Feeder, bus_of
-from validation.drawing import GREY, legend_above, new_figure
-from validation.evidence import Evidence
+from validation.report.drawing import GREY, legend_above, new_figure
+from validation.report.evidence import Evidence
 
 
 def has_coordinates(feeder: Feeder) -> bool:

@@ -15,9 +15,9 @@ from pydantic import BaseModel, ValidationError
 
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.files import read_text
-from cosim.scenario import Scenario
+from cosim.scenario.model import Scenario
 
-EXAMPLES = Path(__file__).parent / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples"
 FORMAT_VERSION = 1
 _NAMED = re.compile(r"(builtin|pandapower|ring|random):.*|complete|feeder")
 _PATH_KEYS = (

@@ -15,13 +15,13 @@ from cosim.inputs.horizon import Horizon
 from cosim.inputs.notes import Notes
 from cosim.progress import Progress
 from cosim.result import Result
-from cosim.scenario import FleetSettings, Scenario
-from cosim.scenario_file import as_toml
+from cosim.scenario.file import as_toml
+from cosim.scenario.model import FleetSettings, Scenario
 from feeders.opendss.loader import is_pandapower
 from feeders.opendss.powerflow import replay_script
 from validation import verdict
-from validation.evidence import Evidence
 from validation.replay import Replay, largest
+from validation.report.evidence import Evidence
 from validation.summary import CrossCheck, FeederFacts, Round, Summary
 
 _PACKAGES = (
@@ -160,7 +160,7 @@ def _voltage_table(replay: Replay) -> pd.DataFrame:
 
 
 def _documents(evidence: Evidence, scenario_text: str) -> dict[str, bytes]:
-    from validation.report import report_files
+    from validation.report.page import report_files
 
     case = evidence.replay.case
     held = case.baseline.controls if case.controls_held else None

@@ -1,0 +1,1 @@
+"""The loops around a controller: correction, and operation through time."""

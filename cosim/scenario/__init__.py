@@ -1,0 +1,1 @@
+"""The scenario: its keys, its file and its template."""

@@ -1,0 +1,1 @@
+"""The pages and figures that show a run or a study."""
