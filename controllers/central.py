@@ -2,20 +2,25 @@
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from controllers.admm.screening import Rows, Survey, no_rows, penalty, rows_for
+from controllers.admm.easing import Proof
+from controllers.admm.screening import Survey, existing_pu, rows_for, total_pu, unpacked
 from controllers.errors import SolveError
 from controllers.local.solver import nearest_feasible
-from controllers.problem import Problem, Schedule
+from controllers.problem import Problem
+from controllers.schedule import Schedule, as_kva, from_kva
 from controllers.simple import price_only
 
 _NEAR_PU = 2e-3  # rows this close to their bound are taken along, to save a solve
 _ROWS_PER_STEP = 12
 _SHARING_PU = 0.002
+_PENALTY_TIMES_COST = 300  # far above what a limit that can be kept is worth, so only the others give way
+_HARM_TIMES_PENALTY = 30
 _MAX_SOLVES = 40
 _SOLVER_OPTIONS: dict[str, dict[str, Any]] = {
     "clarabel": {"max_threads": 1},
@@ -28,46 +33,78 @@ class Central:
 
     def __init__(self, solver: str = "clarabel", tolerance_pu: float = 1e-4) -> None:
         self._solver, self._accuracy_pu = solver, tolerance_pu / 4
-        self._rows: Rows | None = None
+        self._keys = np.empty(0, np.int64)
         self._last: Schedule | None = None
+        self.proof: Proof | None = None  # of harm that the last problem could not avoid
 
     def __call__(self, problem: Problem) -> Schedule:
-        keys = (self._rows or no_rows(problem)).key
-        survey = Survey(problem, self._last or price_only(problem))
+        plugged_kva = problem.at_sites(problem.available * problem.fleet.inverter_kva[:, None])
+        survey = Survey(problem.limits, problem.at_sites(as_kva(self._last or price_only(problem))))
         for solves in range(_MAX_SOLVES):
-            rows = rows_for(
-                problem, np.append(keys, survey.worst_keys(-_NEAR_PU, _ROWS_PER_STEP, alike=0.995))
+            near = survey.worst_keys(survey.excess, plugged_kva, -_NEAR_PU, _ROWS_PER_STEP, alike=0.995)
+            harmed = survey.worst_keys(
+                survey.harm(), plugged_kva, self._accuracy_pu, _ROWS_PER_STEP, alike=0.995
             )
-            schedule = solve_with_rows(problem, rows, self._solver)
-            keys, before, survey = rows.key, survey, Survey(problem, schedule)
-            giving_way = rows.excess(survey.p_kw, survey.q_kvar).max(initial=0) > 4 * self._accuracy_pu
-            if giving_way and solves and math.isclose(survey.total_pu, before.total_pu, rel_tol=0.015):
+            self._keys = keys = np.union1d(self._keys, np.append(near, harmed))
+            self._last, self.proof = _solve(problem, keys, self._solver, self._accuracy_pu)
+            before, survey = survey, Survey(problem.limits, problem.at_sites(as_kva(self._last)))
+            allowed_pu = self._accuracy_pu + (self.proof.harm_pu if self.proof else 0)
+            if not np.isin(
+                survey.worst_keys(survey.harm(), plugged_kva, allowed_pu, _ROWS_PER_STEP), keys
+            ).all():
+                continue
+            giving_way = survey.beyond(keys).max(initial=0) > 4 * self._accuracy_pu
+            if (
+                giving_way
+                and solves
+                and math.isclose(total_pu(survey.excess), total_pu(before.excess), rel_tol=0.015)
+            ):
                 break  # limits are out of reach, and more rows only trade one violation for another
-            if np.isin(survey.worst_keys(self._accuracy_pu, _ROWS_PER_STEP), keys).all():
+            if np.isin(
+                survey.worst_keys(survey.excess, plugged_kva, self._accuracy_pu, _ROWS_PER_STEP), keys
+            ).all():
                 break
-        self._rows, self._last = rows, schedule
-        return schedule
+        assert self._last
+        return self._last
 
 
-def solve_with_rows(problem: Problem, rows: Rows, solver: str = "clarabel") -> Schedule:
-    """The optimum under `rows`, which give way at a penalty where they cannot be kept."""
-    p_kw, q_kvar = np.zeros((2, *problem.available.shape))
+def _solve(
+    problem: Problem, keys: np.ndarray, solver: str, accuracy_pu: float
+) -> tuple[Schedule, Proof | None]:
+    """Under these rows: the least worst harm, then the most mending, then the least cost."""
+    kva, proof = np.zeros(problem.available.shape, complex), None
     if not problem.available.any():
-        return Schedule(p_kw, q_kvar)
-    model = _Model(problem, rows)
-    model.solve(solver)
+        return from_kva(kva), proof
+    model, held = _Model(problem, keys), []
+    model.solve(solver, model.cost)
+    if len(keys) and model.harm_pu.value.max() > accuracy_pu:
+        worst_pu = model.cp.Variable(nonneg=True)
+        under = model.harm_pu <= worst_pu
+        model.solve(solver, worst_pu * model.typical_scale, [under])
+        if worst_pu.value > accuracy_pu:
+            proof = Proof(keys, under.dual_value.clip(0), float(worst_pu.value))
+        held = [model.harm_pu <= float(worst_pu.value) + accuracy_pu / 2]
+        model.solve(solver, model.cost, held)
     if model.burns_energy():
         # The relaxation charges and discharges at once. Hold each step to its net direction.
-        model.solve(solver, charging=model.stored_kwh.value >= 0)
-    p_kw[problem.available], q_kvar[problem.available] = model.p.value, model.q.value
+        model.solve(solver, model.cost, [model.one_way(model.stored_kwh.value >= 0)])
+    kva[problem.available] = model.p.value + 1j * model.q.value
     # Solvers keep constraints only to their tolerance; the batteries must keep them exactly.
-    return nearest_feasible(problem, p_kw, q_kvar)
+    return from_kva(nearest_feasible(problem, kva)), proof
+
+
+def _penalty(problem: Problem) -> float:
+    """The cost of one p.u. of violation in one row."""
+    own_pu_per_kw = np.hypot(problem.voltage.r, problem.voltage.x).max(axis=0, initial=0) / 2
+    return (
+        _PENALTY_TIMES_COST * problem.cost_per_kw / max(float(np.median(own_pu_per_kw[problem.site])), 1e-7)
+    )
 
 
 class _Model:
     """One variable for each plugged-in step of each EV."""
 
-    def __init__(self, problem: Problem, rows: Rows) -> None:
+    def __init__(self, problem: Problem, keys: np.ndarray) -> None:
         import cvxpy as cp
 
         self.problem, self.cp = problem, cp
@@ -79,9 +116,7 @@ class _Model:
         self.stored_kwh = self.soc - previous @ self.soc - arriving * fleet.initial_kwh
         self.lossy = fleet.charge_efficiency * fleet.discharge_efficiency < 1
         self.constraints = [*self._charger(), *self._battery()]
-        self.cost = self._own_cost()
-        if len(rows):
-            self.cost += self._couple(rows)
+        self.cost = (self._own_cost() + (self._couple(keys) if len(keys) else 0)) / problem.cost_per_kw
 
     def _charger(self) -> list[Any]:
         """p_min ≤ p ≤ p_max and p² + q² ≤ s², with q = 0 where it is not on offer."""
@@ -123,41 +158,44 @@ class _Model:
         spread = problem.step_hours * (problem.price - problem.feed_in_price)[self.step]
         return cost + spread @ cp.neg(self.p) if spread.any() else cost
 
-    def _couple(self, rows: Rows) -> Any:
+    def _couple(self, keys: np.ndarray) -> Any:
         """by_p·P + by_q·Q ≤ bound + slack on the sites' sums. Returns the slack's penalty."""
         problem, cp = self.problem, self.cp
-        sites = rows.by_p.shape[1]
-        watched = np.flatnonzero(np.isin(self.step, rows.step))
+        sites, step = problem.voltage.r.shape[1], unpacked(keys)[0]
+        by_site, bound = rows_for(problem.limits, keys, sites)
+        watched = np.flatnonzero(np.isin(self.step, step))
         cells, cell = np.unique((self.step * sites + problem.site[self.ev])[watched], return_inverse=True)
-        if not len(cells):
-            return 0.0
         gather = sparse.csr_array((np.ones(len(cell)), (cell, watched)), shape=(len(cells), len(self.ev)))
         site_p, site_q = cp.Variable(len(cells)), cp.Variable(len(cells))
         # Rows in kW rather than p.u. keep the solver's tolerances meaningful.
-        scale = 1 / np.maximum(np.hypot(rows.by_p, rows.by_q).max(axis=1), 1e-9)
-        columns = (rows.step[:, None] * sites + np.arange(sites)).ravel()
-        layout = (columns, sites * np.arange(len(rows) + 1))
+        scale = 1 / np.maximum(abs(by_site).max(axis=1), 1e-9)
+        columns = (step[:, None] * sites + np.arange(sites)).ravel()
+        layout = (columns, sites * np.arange(len(keys) + 1))
         by_p, by_q = (
-            sparse.csr_array(((scale[:, None] * x).ravel(), *layout), (len(rows), problem.steps * sites))[
+            sparse.csr_array(((scale[:, None] * x).ravel(), *layout), (len(keys), problem.steps * sites))[
                 :, cells
             ]
-            for x in (rows.by_p, rows.by_q)
+            for x in (by_site.real, by_site.imag)
         )
-        slack = cp.Variable(len(rows), nonneg=True)
+        unmended, harm = (cp.Variable(len(keys), nonneg=True) for _ in range(2))
         self.constraints += [site_p == gather @ self.p, site_q == gather @ self.q]
-        self.constraints.append(by_p @ site_p + by_q @ site_q <= scale * rows.bound + slack)
+        self.constraints.append(by_p @ site_p + by_q @ site_q <= scale * bound + unmended + harm)
+        self.constraints.append(unmended <= scale * existing_pu(problem.limits, keys))
+        unmended_pu, self.harm_pu = (cp.multiply(1 / scale, x) for x in (unmended, harm))
+        self.typical_scale = float(np.median(scale))
         # The square shares out what cannot be mended, so that no one step or point takes it all.
-        broken_pu = cp.multiply(1 / scale, slack)
-        return penalty(problem) * (cp.sum(broken_pu) + cp.sum_squares(broken_pu) / _SHARING_PU)
+        shared = cp.sum(unmended_pu) + cp.sum_squares(unmended_pu) / _SHARING_PU
+        return _penalty(problem) * (shared + _HARM_TIMES_PENALTY * cp.sum(self.harm_pu))
 
     def burns_energy(self) -> bool:
         return bool((self._stored(self.p.value) - self.stored_kwh.value)[self.lossy].max(initial=0) > 1e-4)
 
-    def solve(self, solver: str, charging: np.ndarray | None = None) -> None:
-        cp, constraints = self.cp, list(self.constraints)
-        if charging is not None:
-            constraints.append(self.stored_kwh == cp.multiply(self._gain(charging), self.p))
-        program = cp.Problem(cp.Minimize(self.cost / self.problem.cost_per_kw), constraints)
+    def one_way(self, charging: np.ndarray) -> Any:
+        return self.stored_kwh == self.cp.multiply(self._gain(charging), self.p)
+
+    def solve(self, solver: str, cost: Any, further: Sequence[Any] = ()) -> None:
+        cp = self.cp
+        program = cp.Problem(cp.Minimize(cost), [*self.constraints, *further])
         try:
             with warnings.catch_warnings():  # an inaccurate optimum is repaired, then judged by the replay
                 warnings.filterwarnings("ignore", "Solution may be inaccurate")

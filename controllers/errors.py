@@ -7,3 +7,11 @@ class ProblemError(Exception):
 
 class SolveError(Exception):
     """A numerical solve failed, so there is no schedule to pass on."""
+
+
+class MessageError(Exception):
+    """A message cannot be understood. The text is a clause, to follow the name of whoever carried it."""
+
+
+class LinkError(Exception):
+    """The agents cannot be reached or understood. The message names who, and why."""

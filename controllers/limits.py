@@ -29,6 +29,15 @@ class Limits(Protocol):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """by_p (m, S), by_q (m, S) and bound (m,) of the rows by_p·P + by_q·Q ≤ bound."""
 
+    def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """(m,): the excess of those rows."""
+
+    def reach(self, site_kva: np.ndarray) -> np.ndarray:
+        """(K, T): the most by which chargers of these (S, T) ratings could change each excess."""
+
+    def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """How far those rows are broken without EVs. Up to there, a violation harms nobody."""
+
 
 @dataclass(frozen=True)
 class Tangents:
@@ -50,6 +59,7 @@ class VoltageLimits:
     lower_sq: np.ndarray  # (K, T), with the corrections of earlier rounds
     upper_sq: np.ndarray  # (K, T)
     tangents: Tangents | None = None
+    existing_sq: np.ndarray | None = None  # (K, T) how far the baseline is over (+) or under (−) the limits
 
     def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(K, T): the rise in squared voltage."""
@@ -83,6 +93,21 @@ class VoltageLimits:
         limit = np.where(side, self.upper_sq[index, step], self.lower_sq[index, step])
         return half[:, None] * r, half[:, None] * x, half * (self.baseline_sq[index, step] - limit)
 
+    def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """Half the squared voltage's distance from that side's bound."""
+        squared = self.baseline_sq[index, step] + effect[index, step]
+        return np.where(side, squared - self.upper_sq[index, step], self.lower_sq[index, step] - squared) / 2
+
+    def reach(self, site_kva: np.ndarray) -> np.ndarray:
+        """Every inverter at its limit, along (r, x)."""
+        return np.sqrt(self.r**2 + self.x**2) @ site_kva / 2
+
+    def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """Only on the side on which the baseline lies."""
+        if self.existing_sq is None:
+            return np.zeros(side.shape)
+        return np.maximum(np.where(side, 0.5, -0.5) * self.existing_sq[index, step], 0)
+
 
 @dataclass(frozen=True)
 class ThermalLimits:
@@ -91,6 +116,7 @@ class ThermalLimits:
     baseline: np.ndarray  # (C, T) complex
     per_kw: np.ndarray  # (C, S) complex
     upper: np.ndarray  # (C, T)
+    overload: np.ndarray | None = None  # (C, T) how far the baseline is over the limit
 
     def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(C, T): the added complex current."""
@@ -110,6 +136,19 @@ class ThermalLimits:
         turned = PU_PER_LOADING * _TURNS[side, None] * self.per_kw[index]
         room = self.upper[index, step] - (self.baseline[index, step] * _TURNS[side]).real
         return turned.real, turned.imag, PU_PER_LOADING * room
+
+    def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """The current's component along the side's direction, less `upper`."""
+        current = self.baseline[index, step] + effect[index, step]
+        return PU_PER_LOADING * ((current * _TURNS[side]).real - self.upper[index, step])
+
+    def reach(self, site_kva: np.ndarray) -> np.ndarray:
+        """Every inverter at its limit, in phase with the current."""
+        return PU_PER_LOADING * abs(self.per_kw) @ site_kva
+
+    def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """The same on every side."""
+        return np.zeros(side.shape) if self.overload is None else PU_PER_LOADING * self.overload[index, step]
 
 
 _TURNS = np.exp(-2j * np.pi * np.arange(FACETS) / FACETS)

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 from cosim.errors import CosimError, InputError, SolverError
 
 if TYPE_CHECKING:
-    from controllers.problem import Problem, Schedule
+    from controllers.problem import Problem
+    from controllers.schedule import Schedule
     from cosim.pipeline import replay, run
     from cosim.result import Result, load_result
     from cosim.scenario.file import load_scenario
@@ -36,7 +37,7 @@ __all__ = [
 # Loaded on first use, so that `cosim --help` does not wait for NumPy.
 _HOMES = {
     "Problem": "controllers.problem",
-    "Schedule": "controllers.problem",
+    "Schedule": "controllers.schedule",
     "Result": "cosim.result",
     "load_result": "cosim.result",
     "Scenario": "cosim.scenario.model",

@@ -53,7 +53,7 @@ def build_case(
     squared = grid.points.per_unit(baseline.node_v) ** 2
     bounds = [np.full_like(squared, limit**2) for limit in (standard.v_min_pu, standard.v_max_pu)]
     voltage, thermal, rated = (
-        VoltageLimits(squared, model.r, model.x, bounds[0], bounds[1]),
+        VoltageLimits(squared, model.r, model.x, bounds[0], bounds[1], None, squared - squared.clip(*bounds)),
         None,
         np.empty(0, int),
     )
@@ -120,4 +120,4 @@ def _thermal_limits(
     reach_a = abs(baseline_a).max(axis=1) + abs(amps_per_kw) @ site_kva
     rated = np.flatnonzero(_SAG_ALLOWANCE * reach_a > rating_a)
     baseline, per_kw = (x[rated] / rating_a[rated, None] for x in (baseline_a, amps_per_kw))
-    return rated, ThermalLimits(baseline, per_kw, np.ones(baseline.shape))
+    return rated, ThermalLimits(baseline, per_kw, np.ones(baseline.shape), np.maximum(abs(baseline) - 1, 0))

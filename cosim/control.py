@@ -1,25 +1,27 @@
 """The controller that a scenario names, or the user's own, and the account of what it sent."""
 
 import copy
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
 
-from controllers.admm.loop import Admm, Iteration, Record, Settings
+from controllers.admm.loop import Settings, in_memory
 from controllers.admm.operator import Ending
-from controllers.central import Central
-from controllers.problem import Problem, Schedule
+from controllers.admm.record import Iteration, Record
+from controllers.problem import Problem
+from controllers.schedule import Schedule
 from controllers.simple import price_only, uncontrolled
 from cosim.errors import SolverError
 from cosim.inputs.links import read_graph, read_outages
 from cosim.inputs.notes import Notes
-from cosim.loops.correction import Controller
+from cosim.loops.controller import Callback, Centralised, Controller, Negotiated
 from cosim.progress import Progress
 from cosim.scenario.model import Scenario
 from validation.replay import Case
-from validation.summary import Communication
+from validation.summary import EVERYTHING_SENT, Communication
 
-OPEN_LOOP: dict[str, Controller] = {"price-only": price_only, "uncontrolled": uncontrolled}
+_OPEN_LOOP: dict[str, Callback] = {"price-only": price_only, "uncontrolled": uncontrolled}
 """These never look at the network, so there is nothing to correct."""
 
 
@@ -28,10 +30,10 @@ def named_controller(
 ) -> Controller:
     """A fresh controller, which keeps its state from one round to the next."""
     chosen, tolerance_pu = scenario.controller, scenario.limits.tolerance_pu
-    if chosen.name in OPEN_LOOP:
-        return OPEN_LOOP[chosen.name]
+    if chosen.name in _OPEN_LOOP:
+        return Controller(_OPEN_LOOP[chosen.name], heeds_network=False)
     if chosen.name == "central":
-        return Central(chosen.solver, tolerance_pu)
+        return Centralised(chosen.solver, tolerance_pu)
     graph = read_graph(chosen, fleet, case.grid.feeder, notes)
     settings = Settings(
         censored=chosen.name == "cc-admm",
@@ -42,17 +44,20 @@ def named_controller(
         repair=chosen.beacons,
         outages=read_outages(chosen, fleet, graph),
         **chosen.model_dump(
-            include={"step_size", "max_iterations", "stop_early", "loss_probability", "seed"}
+            include={"step_size", "max_iterations", "stop_early", "loss_probability", "seed", "record"}
         ),
     )
 
     def tell(now: Iteration) -> None:
-        progress.tell(f"round {now.round}, iteration {now.iteration}, violation {now.violation_pu:.4f} p.u.")
+        measured = f", violation {now.violation_pu:.4f} p.u." * chosen.record
+        progress.tell(f"round {now.round}, iteration {now.iteration}{measured}")
 
-    return Admm(graph, settings, tell)
+    admm = in_memory(case.problem, graph, settings, case.ev_ids)
+    admm.on_iteration = tell
+    return Negotiated(admm)
 
 
-def checked(controller: Controller) -> Controller:
+def checked(controller: Callback) -> Controller:
     """A user's controller, given its own copy of the problem and held to the shape of a schedule."""
 
     def call(problem: Problem) -> Schedule:
@@ -70,26 +75,14 @@ def checked(controller: Controller) -> Controller:
             )
         return Schedule(*(x.astype(float) for x in arrays))
 
-    return call
+    return Controller(call)
 
 
 def iteration_table(record: Record) -> pd.DataFrame:
     """The content of `iterations.csv`."""
     kinds = {"round": int, "iteration": int, "objective": float, "violation_pu": float}
-    kinds |= dict.fromkeys(("broadcasts", "bytes", "messages", "rows"), int)
-    rows = [
-        (
-            x.round,
-            x.iteration,
-            x.objective,
-            x.violation_pu,
-            x.traffic.speaking.sum(),
-            x.traffic.bytes,
-            x.traffic.messages,
-            x.rows,
-        )
-        for x in record.iterations
-    ]
+    kinds |= dict.fromkeys(("broadcasts", "bytes", "messages", "rows", *EVERYTHING_SENT), int)
+    rows = [vars(x) | vars(x.traffic) for x in record.iterations]
     return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
 
@@ -98,9 +91,7 @@ def communication(
 ) -> Communication:
     """The totals, with warnings for whatever cut the negotiation short."""
     if not record.iterations:
-        return Communication()
-    traffic = [x.traffic for x in record.iterations]
-    broadcasts = sum(int(x.speaking.sum()) for x in traffic)
+        return Communication(**asdict(record.traffic))
     cut_off = [ev_ids[i] for i in np.flatnonzero(~record.memberships[-1].active)]
     if record.endings[chosen_round - 1] is Ending.LIMIT and scenario.controller.stop_early:
         notes.warnings.append(
@@ -116,14 +107,11 @@ def communication(
         notes.warnings.append(
             f"{len(cut_off)} EVs were cut off and charge at a steady rate; the others plan around them."
         )
+    traffic = record.traffic
     return Communication(
-        iterations=len(traffic),
-        broadcasts=broadcasts,
-        messages=sum(x.messages for x in traffic),
-        bytes=sum(x.bytes for x in traffic),
-        broadcast_share=broadcasts / (len(traffic) * len(ev_ids)),
-        repair_bytes=sum(x.repair_bytes for x in traffic),
-        lost_messages=sum(x.lost for x in traffic),
+        **asdict(traffic),
+        iterations=len(record.iterations),
+        broadcast_share=traffic.broadcasts / (len(record.iterations) * len(ev_ids)),
         cut_off=cut_off,
         graph_parts=max(x.parts for x in record.memberships),
     )

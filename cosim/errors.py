@@ -15,7 +15,7 @@ class InputError(CosimError):
 
 
 class SolverError(CosimError):
-    """A numerical solve failed, or a controller returned something that is not a schedule."""
+    """A numerical solve or a negotiation failed, or a controller returned something that is not a schedule."""
 
 
 def all_at_once(faults: Sequence[str]) -> None:
@@ -28,12 +28,12 @@ def all_at_once(faults: Sequence[str]) -> None:
 @contextmanager
 def public_errors(where: str = "") -> Iterator[None]:
     """Turn the internal packages' errors into public ones, with `where` in front."""
-    from controllers.errors import ProblemError, SolveError
+    from controllers.errors import LinkError, ProblemError, SolveError
     from feeders.errors import FeederError
 
     try:
         yield
     except (FeederError, ProblemError) as error:
         raise InputError(f"{where}: {error}" if where else str(error)) from error
-    except SolveError as error:
+    except (SolveError, LinkError) as error:
         raise SolverError(str(error)) from error

@@ -2,19 +2,20 @@
 
 import os
 from collections.abc import Callable
+from contextlib import closing
 from functools import partial
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from controllers.admm.loop import Admm, Record
 from cosim.case import build_case
-from cosim.control import OPEN_LOOP, checked, named_controller
+from cosim.control import checked, named_controller
 from cosim.errors import public_errors
 from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
 from cosim.inputs.schedules import read_schedule
-from cosim.loops.correction import Controller, correct_until_it_holds
+from cosim.loops.controller import Callback, Controller
+from cosim.loops.correction import correct_until_it_holds
 from cosim.outputs.gather import Finished, gather
 from cosim.progress import Progress
 from cosim.result import Result
@@ -26,7 +27,7 @@ Source = Scenario | str | os.PathLike[str]
 _Maker = Callable[[Case, pd.DataFrame, Notes], Controller]
 
 
-def run(scenario: Source, controller: str | Controller | None = None) -> Result:
+def run(scenario: Source, controller: str | Callback | None = None) -> Result:
     """Schedule the fleet, replay the schedule in OpenDSS, and correct it until it holds.
 
     `controller` is a name, or a callable from `Problem` to `Schedule`. The default is the scenario's.
@@ -42,25 +43,23 @@ def replay(scenario: Source, schedule: str | os.PathLike[str]) -> Result:
 def run_with(
     progress: Progress,
     source: Source,
-    controller: str | Controller | None = None,
+    controller: str | Callback | None = None,
     recorded_as: Scenario | None = None,
 ) -> Result:
     """`run`, reporting to `progress`. Where the inputs are copies, `recorded_as` names the originals."""
     scenario = _loaded(source)
     if callable(controller):
         name = f"custom: {getattr(controller, '__name__', type(controller).__name__)}"
-        return _judged(scenario, name, lambda *_: checked(controller), scenario.replay.max_rounds, progress)
+        return _judged(scenario, name, lambda *_: checked(controller), progress)
     if controller is not None:
         tables = scenario.model_dump()
         tables["controller"]["name"] = controller
         scenario = validated(Scenario, tables, "The choice of controller")
     name = scenario.controller.name
-    rounds = 1 if name in OPEN_LOOP else scenario.replay.max_rounds
     return _judged(
         scenario,
         name,
         partial(named_controller, scenario, progress),
-        rounds,
         progress,
         recorded_as,
     )
@@ -70,9 +69,9 @@ def replay_with(progress: Progress, source: Source, path: str | os.PathLike[str]
     """`replay`, reporting to `progress`."""
 
     def from_file(case: Case, fleet: pd.DataFrame, notes: Notes) -> Controller:
-        return lambda problem: read_schedule(os.fspath(path), case.ev_ids, problem, notes)
+        return Controller(lambda problem: read_schedule(os.fspath(path), case.ev_ids, problem, notes), False)
 
-    return _judged(_loaded(source), "replay", from_file, 1, progress)
+    return _judged(_loaded(source), "replay", from_file, progress)
 
 
 def _loaded(source: Source) -> Scenario:
@@ -83,7 +82,6 @@ def _judged(
     scenario: Scenario,
     name: str,
     make: _Maker,
-    max_rounds: int,
     progress: Progress,
     recorded_as: Scenario | None = None,
 ) -> Result:
@@ -91,9 +89,11 @@ def _judged(
     # Threaded BLAS sums in an order that depends on the thread count, and censoring would magnify that.
     with threadpool_limits(1, user_api="blas"), public_errors():
         case, fleet = build_case(scenario, horizon, notes, progress)
-        controller = make(case, fleet, notes)
-        best, history = correct_until_it_holds(case, controller, max_rounds, progress)
-        record = controller.record if isinstance(controller, Admm) else Record()
+        with closing(make(case, fleet, notes)) as controller:
+            max_rounds = scenario.replay.max_rounds if controller.heeds_network else 1
+            best, history = correct_until_it_holds(case, controller, max_rounds, progress)
+            controller.finish()
+        record = controller.record
         return gather(
             Finished(scenario, recorded_as or scenario, name, horizon, fleet, best, history, record),
             notes,

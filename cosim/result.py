@@ -13,11 +13,11 @@ from pydantic import ValidationError
 from cosim.errors import InputError
 from cosim.outputs import folders
 from cosim.outputs.spreadsheet import as_csv, unguarded
-from validation.summary import FORMAT_VERSION, Summary
+from validation.summary import EVERYTHING_SENT, FORMAT_VERSION, Summary
 
 _TABLES = ("schedule", "voltages", "iterations", "fleet", "violations")
 _TEXT_COLUMNS = ("ev_id", "node", "point", "time", "arrival", "departure", "cause")
-_COUNT_COLUMNS = ("step", "round", "iteration", "broadcasts", "bytes", "messages", "rows")
+_COUNT_COLUMNS = ("step", "round", "iteration", "broadcasts", "bytes", "messages", "rows", *EVERYTHING_SENT)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,8 @@ import cvxpy as cp
 import numpy as np
 
 from controllers.limits import VoltageLimits
-from controllers.problem import Fleet, Problem
+from controllers.local.fleet import Fleet
+from controllers.problem import Problem
 
 
 def random_fleet(rng, count, steps, hours=0.5, efficiency=1.0):

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from controllers.limits import PU_PER_LOADING
-from controllers.problem import Problem, Schedule
+from controllers.problem import Problem
+from controllers.schedule import Schedule
 from feeders.opendss.powerflow import Flow, Grid, solve_horizon
 from validation.summary import Outcome
 

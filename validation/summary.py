@@ -66,6 +66,15 @@ class Communication(Record):
     lost_messages: int = 0
     cut_off: list[str] = []  # EVs on their fallback schedule at the end
     graph_parts: int = 1  # the most parts that the working EVs were ever in
+    # Everything that was sent, to and from the operator too. None in the runs of earlier releases.
+    polls: int | None = None
+    uplink_messages: int | None = None
+    downlink_messages: int | None = None
+    transmissions: int | None = None
+    total_bytes: int | None = None
+
+
+EVERYTHING_SENT = ("polls", "uplink_messages", "downlink_messages", "transmissions", "total_bytes")
 
 
 class Outcome(Record):

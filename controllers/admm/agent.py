@@ -1,87 +1,189 @@
-"""The five steps of Communication-Censored ADMM, for all agents side by side.
+"""A group of EVs on their side of the wall. It is given their own problems, and then only messages."""
 
-Row n of every array belongs to agent n. Only the channel carries anything from one row to another.
-"""
-
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.admm.censoring import Censor
-from controllers.admm.screening import Rows, carried_over, no_rows, penalty
-from controllers.links.channel import Channel, Traffic
-from controllers.local.solver import LocalSolver, centred_q, nearest_feasible
-from controllers.problem import Problem, Schedule
+from controllers.admm import censoring
+from controllers.admm.messages import PROTOCOL, downlink, plans
+from controllers.admm.messages.downlink import Keep, Pause, Poll, Roster, Rows, Stop, Welcome
+from controllers.admm.neighbours import Neighbours
+from controllers.admm.seats import Seats
+from controllers.admm.sharing import Sharing
+from controllers.admm.steps import Exchange, View, iterate
+from controllers.coupling import Coupling
+from controllers.errors import MessageError
+from controllers.links.wire import Kind, frames_of
+from controllers.local import solver
+from controllers.local.fleet import Charging, part_of, steady, within
+from controllers.schedule import as_kva
 
-_CAP_TIMES_PENALTY = 100  # λ stays bounded, but limits out of reach are shared out by least squares first
-_RECENCY = 6  # in the running mean, the plan of iteration k weighs about k⁵
+_UNCHANGED_KW = 1e-4
 
 
 class Agents:
-    """N agents that agree on the multipliers λ of M coupling rows."""
+    """Any subset of the fleet. Each EV acts as it would in any other group, or alone."""
 
-    def __init__(self, problem: Problem, channel: Channel, censor: Censor, all_rows: bool = False) -> None:
-        self._problem, self._q_is_free = problem, all_rows and problem.reactive_weight == 0
-        self.channel, self.censor = channel, censor
-        self._solver = LocalSolver(problem)
-        self._cap = _CAP_TIMES_PENALTY * penalty(problem)
-        self.rows = no_rows(problem)
-        self.plan = self._solver.at_prices()
-        self._mean = np.array([self.plan.p_kw, self.plan.q_kvar])
-        self.multiplier = np.empty((len(problem.fleet), 0))  # (N, M) λ
-        self.dual = np.empty((len(problem.fleet), 0))  # (N, M) ν
-        self.step_size = np.empty(0)  # (M,) c
+    def __init__(self, charging: Charging, names: Sequence[str]) -> None:
+        self._charging, self._by_name = charging, {name: i for i, name in enumerate(names)}
+        self._number = np.full(len(names), -1)
+        self._told, self._kept = np.zeros((2, len(names), charging.steps), complex)
+        self._planned_to = np.zeros(len(names), int)  # the step up to which each has a plan
+        self._negotiating = np.zeros(len(names), bool)
+        self._rows, self._window, self._seated = Coupling.empty(0, 0), slice(0, 0), np.empty(0, int)
+        self._turn, self._iteration, self._iterating = 0, 0, False
+        self._exchange: Exchange | None = None
+        self._last: downlink.Downlink | None = None
+        self.seats: Seats | None = None
 
-    def watch(self, rows: Rows, step_size: np.ndarray, level: bool = True) -> None:
-        """Turn to these rows. Those already watched keep their state, and the others start at λ = 0.
+    def turn(self, downlink_bytes: bytes, overheard: bytes) -> bytes:
+        """Finish the last exchange, do as the operator says, and otherwise go on iterating."""
+        self._turn += 1
+        if self._exchange:
+            try:
+                return self._exchange.send((frames_of(overheard), self._turn - 1))
+            except StopIteration:
+                self._exchange = None
+        messages = downlink.decode(frames_of(downlink_bytes))
+        answers = b"".join(map(self._obey, messages))
+        if not self._iterating or any(isinstance(x, Poll) for x in messages):
+            return answers
+        self._iteration += 1
+        self._exchange = iterate(self.view, self._censor, self._iteration)
+        return next(self._exchange)
 
-        With `level`, a new row's ν is the agent's own load on it less the mean, which the row's violation
-        tells. All then begin by asking the same price. Otherwise ν starts at 0, as in the paper.
-        """
-        if not np.array_equal(rows.key, self.rows.key):
-            load = rows.load(self._problem.site, self.plan)
-            first_dual = load - load.mean(axis=0) if level else 0.0
-            self.dual = carried_over(self.dual, self.rows.key, rows.key, first_dual)
-            self.channel.watch(self.rows.key, rows.key, load)
-        self.rows, self.step_size = rows, step_size
+    def _obey(self, message: downlink.Downlink) -> bytes:
+        needed = Welcome if isinstance(message, Roster | Stop) else Roster
+        if not isinstance(message, Welcome) and not (self._last if needed is Welcome else self.seats):
+            raise MessageError(f"a {message.kind.name} message came before any {needed.kind.name}")
+        self._last = message
+        match message:
+            case Welcome():
+                self._welcome(message)
+            case Roster():
+                return self._register(message)
+            case Rows():
+                self._watch(message)
+            case Poll():
+                return self._sample(message) if len(message.sample) else self._answer(message)
+            case Pause():
+                self._iterating = False
+            case Keep():
+                self._note_told()
+                self._kept[:, self._window] = self._told[:, self._window]
+            case Stop():
+                named = self._in_order(np.flatnonzero(self._number >= 0))
+                schedules = plans.Reports(self._number[named], np.empty((len(named), 0)), self._kept[named])
+                return plans.encode(Kind.SCHEDULE, schedules)
+        return b""
 
-    def iterate(self, iteration: int, margin_pu: float = 0.0) -> Traffic:
-        """One iteration, against bounds drawn in by `margin_pu`."""
-        c, channel, degree = self.step_size, self.channel, self.channel.degree[:, None]
-        # 1. a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ)
-        offset = c * (degree * channel.announced + channel.heard) - self.dual
-        offset -= (self.rows.bound - margin_pu) / len(degree)
-        channel.expect(offset, c, self._cap)
-        # 2. (p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)
-        # 3. λ = max(0, Γp + Ξq + a) / (2cd), which the solver writes over its copy of a
-        self.multiplier = offset.copy()
-        best = self._solver.against_rows(
-            self.rows, self.multiplier, 1 / (2 * c), 1 / channel.degree, self._cap
+    def _welcome(self, rules: Welcome) -> None:
+        if rules.horizon_steps != self._charging.steps:
+            raise MessageError(
+                f"the operator's horizon has {rules.horizon_steps} steps, and the agents' has {self._charging.steps}"
+            )
+        self._rules = rules
+
+    def _in_order(self, evs: np.ndarray) -> np.ndarray:
+        return evs[np.argsort(self._number[evs])]
+
+    def _note_told(self) -> None:
+        if self.seats:
+            self._told[self._seated, self._window] = self.seats.told
+
+    def _register(self, roster: Roster) -> bytes:
+        """Take our places. An EV whose plan is new, or no longer fits, tells the operator the one that does."""
+        self._note_told()
+        self._iterating, window = False, slice(roster.start, roster.end)
+        if window != self._window:
+            self._told[:, window] = self._kept[:, window]
+        for number, name in roster.naming():
+            if name in self._by_name:
+                self._number[self._by_name[name]] = number
+        evs = self._in_order(np.flatnonzero(np.isin(self._number, roster.members)))
+        active = roster.active[np.searchsorted(roster.members, self._number[evs])] > 0
+        own = within(
+            part_of(self._charging, evs), roster.start, roster.end, self._kept[evs, : roster.start].real
         )
-        if self._q_is_free:
-            best = centred_q(self._problem, self.rows, offset, best)
-        # 4. Broadcast λ, unless the neighbours' idea of it is close enough.
-        speaking = self.censor.speaking(iteration, self.multiplier - channel.announced, c)
-        traffic = channel.deliver(
-            self.multiplier, partial(self.rows.load, self._problem.site, best), speaking, c
+        fleet, plan = self._charging.fleet.subset(evs), self._told[evs, window]
+        joining = (active != self._negotiating[evs]) | (self._planned_to[evs] == 0)
+        outgrown = (self._planned_to[evs] < np.minimum(fleet.end_step, roster.end)) & ~joining
+        news = joining | outgrown
+        plan[joining & active] = solver.best_reply(
+            part_of(own, joining & active), np.zeros_like(plan[joining & active])
         )
-        # 5. ν += c·Σₘ(λ̂ₙ − λ̂ₘ)
-        self.dual += c * (degree * channel.announced - channel.heard) + channel.dual_repair
-        if channel.silence_keeps_plan:
-            np.copyto(best.p_kw, self.plan.p_kw, where=~speaking[:, None])
-            np.copyto(best.q_kvar, self.plan.q_kvar, where=~speaking[:, None])
-        self.plan = best
-        self._mean += (
-            (np.array([best.p_kw, best.q_kvar]) - self._mean) * _RECENCY / (iteration + _RECENCY - 1)
+        plan[outgrown & active] = solver.nearest_feasible(
+            part_of(own, outgrown & active), plan[outgrown & active]
         )
-        return traffic
+        plan[news & ~active] = as_kva(steady(part_of(own, news & ~active)))
+        plan = plans.rounded(plan)
+        change = (plan - self._told[evs, window])[news]
+        self._told[evs, window], self._kept[evs[news], window] = plan, plan[news]
+        self._negotiating[evs], self._planned_to[evs], self._window = active, roster.end, window
+        self._seat(roster, evs[active], part_of(own, active))
+        slope = own.cost_per_kw / np.maximum(fleet.inverter_kva, 1e-9)
+        # Between the curvature of wear and the price spread over the inverter's range.
+        stiffness = np.sqrt(np.maximum(own.kappa, 5e-4 * slope) * slope)
+        figures = (
+            np.full(len(evs), PROTOCOL),
+            fleet.first_step,
+            fleet.end_step,
+            fleet.inverter_kva,
+            fleet.reactive,
+            stiffness,
+        )
+        return plans.encode(
+            Kind.REGISTRATION, plans.Reports(self._number[evs[news]], np.column_stack(figures)[news], change)
+        )
 
-    def mean_plan(self) -> Schedule:
-        """Each agent's running mean over this round. Plans circle the optimum, and their mean nears it."""
-        p_kw, q_kvar = self._mean.copy()
-        fleet = self._problem.fleet
-        if (
-            fleet.charge_efficiency * fleet.discharge_efficiency < 1
-        ).any():  # a mean loses less, so may overfill
-            return nearest_feasible(self._problem, p_kw, q_kvar)
-        return Schedule(p_kw, q_kvar)
+    def _seat(self, roster: Roster, evs: np.ndarray, own: Charging) -> None:
+        medium, all_sites = roster.medium(self._rules), roster.site[roster.active > 0]
+        places, self._seated, self._roster = medium.places(self._number[evs]), evs, roster
+        local = solver.LocalSolver(own, all_sites[places])
+        self.seats = Seats(self._rules, medium, all_sites, places, own, self._told[evs, self._window], local)
+        self.view: View = Sharing(self.seats) if roster.shared else Neighbours(self.seats)
+
+    def _watch(self, rows: Rows) -> None:
+        roster, seats = self._roster, self.seats
+        assert seats
+        self._rows = rows.applied_to(self._rows, roster.sites, roster.end - roster.start)
+        self.view.watch(rows, self._rows)
+        if rows.opens:
+            self._iterating, self._iteration = True, 0
+            self._censor = censoring.rule_for(
+                self._rules, roster.shared, seats.places, seats.medium.graph.count, rows.threshold
+            )
+
+    def _sample(self, poll: Poll) -> bytes:
+        assert self.seats
+        asked = np.flatnonzero(np.isin(self.seats.numbers, poll.sample))
+        if len(poll.prices):
+            poll.weight_count(len(self._rows))
+            charges = self._rows.charges(poll.prices)[self.seats.site[asked]]
+            regret = solver.regret(part_of(self.seats.charging, asked), charges, self.seats.told[asked])
+            return plans.encode(
+                Kind.ANSWER, plans.Reports(self.seats.numbers[asked], regret[:, None], charges[:, :0])
+            )
+        prices = plans.Reports(self.seats.numbers[asked], self.view.prices(asked), np.empty((len(asked), 0)))
+        return plans.encode(Kind.PRICES, prices)
+
+    def _answer(self, poll: Poll) -> bytes:
+        """An EV with nothing to add stays silent."""
+        seats, rows = self.seats, self._rows
+        assert seats
+        change = plans.rounded(self.view.offer(poll.mean)) - seats.told
+        moved = (abs(change.view(float)) > _UNCHANGED_KW).any(axis=1)
+        change[~moved] = 0
+        seats.told[moved] += change[moved]
+        figures = np.zeros((len(change), 1 + poll.weight_count(len(rows))))
+        if len(poll.prices):
+            figures[:, 0] = solver.regret(seats.charging, rows.charges(poll.prices)[seats.site], seats.told)
+        for i, weights in enumerate(
+            np.split(poll.weights, figures.shape[1] - 1) if len(poll.weights) else (), 1
+        ):
+            charges = rows.charges(weights)[seats.site]
+            figures[:, i] = solver.paid(charges, seats.told) - solver.least_paid(seats.charging, charges)
+        speaking = moved | (figures[:, 0] > poll.allowance) | (figures[:, 1:] > 0).any(axis=1)
+        return plans.encode(
+            Kind.ANSWER, plans.Reports(seats.numbers[speaking], figures[speaking], change[speaking])
+        )

@@ -1,22 +1,23 @@
-"""The decentralised controller: ADMM, censored or not, with its state kept from one round to the next."""
+"""The decentralised controller: it sets operator and agents going in lockstep, and makes things fail on cue."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.admm import censoring
 from controllers.admm.agent import Agents
-from controllers.admm.operator import SCREEN_EVERY, Ending, Supervisor
-from controllers.admm.screening import Survey, every_voltage_key
-from controllers.errors import ProblemError
-from controllers.links import wire
-from controllers.links.channel import Channel, PredictingChannel, Traffic
+from controllers.admm.line import Line
+from controllers.admm.messages.downlink import Roster, Welcome
+from controllers.admm.operator import Ending, Operator
+from controllers.admm.record import UNMEASURED, Instrument, Iteration, Record
+from controllers.errors import LinkError, MessageError, ProblemError
 from controllers.links.graph import Graph
-from controllers.links.lossy import LossyChannel
-from controllers.links.outages import Membership, Outage, around, membership, turning_points
-from controllers.problem import Problem, Schedule
-from controllers.simple import steady
+from controllers.links.link import Carrier, Link, Memory
+from controllers.links.outages import Outage, membership, turning_points
+from controllers.local.fleet import Charging, part_of
+from controllers.problem import Problem
+from controllers.schedule import Schedule, from_kva
 
 _MAX_ENTRIES = 60_000_000  # agents × rows, when every row is watched
 
@@ -37,192 +38,153 @@ class Settings:
     repair: bool = True
     outages: tuple[Outage, ...] = ()
     seed: int = 0
+    record: bool = True  # False: the record holds the traffic alone
+
+    @property
+    def needs_multipliers(self) -> bool:
+        """Whether agents must exchange λ even where all hear all: for the paper's own settings, or loss."""
+        as_in_paper = self.threshold or self.step_size or self.exact_messages or not self.screening
+        return bool(as_in_paper or self.loss_probability)
+
+    def rules(self, horizon_steps: int) -> Welcome:
+        """What the agents are told of them."""
+        gamma, epsilon = self.threshold or (0.0, 0.0)
+        return Welcome(
+            horizon_steps=horizon_steps,
+            censored=self.censored,
+            gamma=gamma,
+            epsilon=epsilon,
+            exact=self.exact_messages,
+            all_rows=not self.screening,
+            loss_probability=self.loss_probability,
+            beacons=self.repair,
+            seed=self.seed % 2**31,
+        )
 
 
-@dataclass(frozen=True)
-class Iteration:
-    """One line of the record."""
-
-    round: int
-    iteration: int  # from 1 in each round
-    objective: float
-    violation_pu: float  # of the linear model
-    rows: int
-    traffic: Traffic
-
-
-@dataclass
-class Record:
-    """What happened in all rounds so far."""
-
-    iterations: list[Iteration] = field(default_factory=list)
-    endings: list[Ending] = field(default_factory=list)  # one for each round
-    memberships: list[Membership] = field(default_factory=list)  # the first, and one for each change
+def require_connected(graph: Graph) -> None:
+    """Parts that cannot hear each other cannot share a limit."""
+    parts = np.bincount(graph.parts())
+    if len(parts) > 1:
+        raise ProblemError(
+            f"The communication graph is disconnected: it has {len(parts)} parts, the largest with "
+            f"{parts.max()} of the {graph.count} EVs. Add links, or choose another controller.graph."
+        )
 
 
 class Admm:
-    """Call it once for each round, with the same fleet and that round's bounds."""
+    """Call it once for each round, `keep` the round that is to run, and `finish`."""
 
     def __init__(
-        self, graph: Graph, settings: Settings, on_iteration: Callable[[Iteration], None] | None = None
+        self,
+        carrier: Carrier,
+        names: Sequence[str],
+        horizon_steps: int,
+        graph: Graph,
+        settings: Settings,
+        instrument: Instrument | None = None,
     ) -> None:
-        parts = np.bincount(graph.parts())
-        if len(parts) > 1:
-            raise ProblemError(
-                f"The communication graph is disconnected: it has {len(parts)} parts, the largest with "
-                f"{parts.max()} of the {graph.count} EVs. Add links, or choose another controller.graph."
-            )
-        self._graph, self._settings, self._on_iteration = graph, settings, on_iteration
-        self._rng = np.random.default_rng(settings.seed)
+        require_connected(graph)
+        self._link, self._settings, self._instrument = Link(carrier), settings, instrument or Instrument()
+        rules = settings.rules(horizon_steps)
+        self._line = Line(self._link, rules, names)
+        self.operator = Operator(self._line, settings.tolerance_pu, settings.step_size)
         self._turning_points = turning_points(settings.outages)
-        self._survey: Survey | None = None
+        self._start, self._members, self._graph, self._enrolled = 0, np.arange(len(names)), graph, False
         self.record = Record()
-        self.agents: Agents | None = None
+        self.on_iteration: Callable[[Iteration], None] = lambda _: None
 
     def __call__(self, problem: Problem) -> Schedule:
-        settings, record = self._settings, self.record
-        fallback, ending = steady(problem), None
+        with _understood():
+            return self._negotiate(problem)
+
+    def _negotiate(self, problem: Problem) -> Schedule:
+        settings, record, operator, ending = self._settings, self.record, self.operator, None
+        self._refuse_too_many_rows(problem)
         for iteration in range(1, settings.max_iterations + 1):
-            overall, joining_bytes = len(record.iterations) + 1, 0
-            regrouped = overall == 1 or overall in self._turning_points
+            overall = len(record.iterations) + 1
+            regrouped = not self._enrolled or overall in self._turning_points
             if regrouped:
-                record.memberships.append(membership(self._graph, settings.outages, overall))
-            active = record.memberships[-1].active
+                self._regroup(problem, overall, iteration > 1)
             if regrouped or iteration == 1:
-                own, first = around(problem, active, fallback), iteration
-                joining_bytes = self._regroup(own) if regrouped else 0
-                self._begin(own)
-            plan, violation_pu, traffic, ending = self._advance(own, iteration - first + 1, fallback)
-            if joining_bytes:
-                traffic = _with_resync(traffic, record.memberships[-1].graph, joining_bytes)
-            self._note(problem, _merged(active, plan, fallback), violation_pu, traffic, iteration)
-            if ending and settings.stop_early and overall >= max(self._turning_points, default=0):
+                operator.begin(problem.limits, problem.step_hours * problem.price)
+                first = iteration
+            self._line.listen()
+            measured = self._instrument.measure(problem, self._line.ledger) if settings.record else UNMEASURED
+            rows = len(operator.watch.keys)
+            may_stop = settings.stop_early and overall >= max(self._turning_points, default=0)
+            ending = operator.review(iteration - first + 1, may_stop)
+            line = (len(record.endings) + 1, iteration, self._start, *measured, rows, *self._link.tally())
+            record.iterations.append(Iteration(*line))
+            self.on_iteration(record.iterations[-1])
+            if ending:
                 break
         record.endings.append(ending or Ending.LIMIT)
-        if self.agents and settings.stop_early and ending is not Ending.CONVERGED:
-            plan = self._supervisor.best or plan
-        return _merged(active, plan, fallback)
+        operator.end(ending is None, mean=settings.stop_early)
+        record.add_to_last(self._link.tally()[0])
+        return from_kva(self._line.ledger.present)
 
-    def _advance(
-        self, own: Problem, iteration: int, fallback: Schedule
-    ) -> tuple[Schedule, float, Traffic, Ending | None]:
-        """One iteration of the agents, then the supervisor's turn."""
-        if self.agents is None:  # nobody is left
-            nothing = Schedule(fallback.p_kw[:0], fallback.q_kvar[:0])
-            return (
-                nothing,
-                Survey(own, nothing).violation_pu,
-                Traffic(np.zeros(0, bool), 0, 0),
-                Ending.OUT_OF_REACH,
+    def _regroup(self, problem: Problem, overall: int, in_mid_round: bool) -> None:
+        if in_mid_round:
+            self.operator.end(unfinished=True, mean=False)
+        group = membership(self._graph, self._settings.outages, overall)
+        self.record.memberships.append(group)
+        graph, ledger = group.graph, self._line.ledger
+        named = self._members[~ledger.named[self._members]]
+        links = np.empty((0, 2), int) if graph.is_complete else graph.links()
+        roster = Roster(
+            start=self._start,
+            end=self._start + problem.steps,
+            sites=problem.voltage.r.shape[1],
+            members=self._members,
+            site=problem.site,
+            active=group.active,
+            named=named,
+            names=np.frombuffer("".join(f"{ledger.names[x]}\0" for x in named).encode(), np.uint8),
+            shared=graph.count < 2 or (graph.is_complete and not self._settings.needs_multipliers),
+            complete=graph.is_complete,
+            links=links[links[:, 0] < links[:, 1]].ravel(),
+        )
+        self._line.enrol(roster)
+        self._enrolled = True
+
+    def _refuse_too_many_rows(self, problem: Problem) -> None:
+        entries = 2 * problem.voltage.baseline_sq.size * len(problem.fleet)
+        if not self._settings.screening and (entries > _MAX_ENTRIES or problem.thermal):
+            raise ProblemError(
+                f'controller.rows = "all" takes voltage limits only, and at most {_MAX_ENTRIES:,} multipliers '
+                f'(EVs × rows); this run has {entries:,}. Use "screened".'
             )
-        agents, supervisor = self.agents, self._supervisor
-        traffic = agents.iterate(iteration, supervisor.margin_pu)
-        self._survey = survey = Survey(own, agents.plan, self._survey)
-        prices = agents.channel.announced.mean(axis=0)
-        ending = supervisor.judge(iteration, agents.plan, survey, prices)
-        if ending is None and self._settings.stop_early and iteration % SCREEN_EVERY == 0:
-            mean = agents.mean_plan()
-            of_mean = Survey(own, mean)
-            if ending := supervisor.accepts(mean, of_mean, prices):
-                return mean, of_mean.violation_pu, traffic, ending
-        if self._settings.screening and iteration % SCREEN_EVERY == 1:
-            supervisor.screen(iteration, agents.plan, survey, prices)
-            self._hand_rows(agents)
-        return agents.plan, survey.violation_pu, traffic, ending
 
-    def _hand_rows(self, agents: Agents) -> None:
-        rows, given = self._supervisor.rows, self._settings.step_size
-        # The paper's rows are twice ours, being in squared voltage, so its c is four times ours.
-        step_size = self._supervisor.step_size if given is None else np.full(len(rows), given / 4)
-        agents.watch(rows, step_size, level=self._settings.screening)
+    def keep(self) -> None:
+        """The last round's schedule is the one to run."""
+        self._line.keep()
 
-    def _begin(self, own: Problem) -> None:
-        if self.agents is None:
-            return
-        self._supervisor.begin(own)
-        if not self._settings.screening:
-            entries = 2 * own.voltage.baseline_sq.size * len(own.fleet)
-            if entries > _MAX_ENTRIES or own.thermal:
-                raise ProblemError(
-                    'controller.rows = "all" takes voltage limits only, and at most '
-                    f"{_MAX_ENTRIES:,} multipliers "
-                    f'(EVs × rows); this run has {entries:,}. Use "screened".'
-                )
-            self._supervisor.watch(every_voltage_key(own))
-        self._hand_rows(self.agents)
+    def finish(self) -> None:
+        """Give the word to stop, and collect the final schedules."""
+        if self.record.iterations:
+            with _understood():
+                self._line.stop()
+            self.record.add_to_last(self._link.tally()[0])
 
-    def _regroup(self, own: Problem) -> int:
-        """Form the group anew. Those who stay keep their state. Returns the bytes that each then resends."""
-        graph, before = self.record.memberships[-1].graph, self.agents
-        if not graph.count:
-            self.agents = None
-            return 0
-        self.agents = agents = Agents(
-            own, *self._channel_and_censor(graph), all_rows=not self._settings.screening
-        )
-        self._supervisor = Supervisor(
-            own, float(agents.channel.degree.mean()), graph.mixing, self._settings.tolerance_pu
-        )
-        if before is None or not len(before.rows):
-            return 0
-        self._supervisor.watch(before.rows.key)
-        self._hand_rows(agents)
-        was, now = (x.active for x in self.record.memberships[-2:])
-        agents.dual[was[now]] = before.dual[now[was]]
-        agents.dual -= agents.dual.mean(axis=0)  # those who left took their share of the zero sum with them
-        agents.channel.announced[was[now]] = before.channel.announced[now[was]]
-        agents.channel.heard = graph.neighbour_sum(agents.channel.announced)
-        return wire.dense_bytes(len(before.rows))
-
-    def _channel_and_censor(self, graph: Graph) -> tuple[Channel, censoring.Censor]:
-        settings = self._settings
-        as_in_paper = settings.threshold or settings.exact_messages or not settings.screening
-        everyone_hears_all = graph.is_complete and not (settings.loss_probability or settings.outages)
-        censor: censoring.Censor = censoring.OwnPace()
-        if graph.count > 1 and everyone_hears_all and not as_in_paper:
-            channel: Channel = PredictingChannel(graph)
-            censor = censoring.SharedPace()
-        elif graph.count > 1 and settings.loss_probability:
-            channel = LossyChannel(
-                graph, settings.exact_messages, settings.loss_probability, settings.repair, self._rng
-            )
-        else:
-            channel = Channel(graph, settings.exact_messages)
-        if settings.threshold:
-            censor = censoring.Geometric(*settings.threshold)
-        return channel, censor if settings.censored else censoring.Uncensored()
-
-    def _note(
-        self, problem: Problem, plan: Schedule, violation_pu: float, traffic: Traffic, iteration: int
-    ) -> None:
-        record, speaking = self.record, np.zeros(self._graph.count, bool)
-        speaking[record.memberships[-1].active] = traffic.speaking
-        objective, rows = (
-            problem.objective(plan.p_kw, plan.q_kvar),
-            len(self.agents.rows) if self.agents else 0,
-        )
-        traffic = replace(traffic, speaking=speaking)
-        record.iterations.append(
-            Iteration(len(record.endings) + 1, iteration, objective, violation_pu, rows, traffic)
-        )
-        if self._on_iteration:
-            self._on_iteration(record.iterations[-1])
+    def close(self) -> None:
+        """Let the agents go, whatever has happened."""
+        self._link.close()
 
 
-def _with_resync(traffic: Traffic, graph: Graph, each_bytes: int) -> Traffic:
-    """After a change of neighbours, every agent sends its whole λ̂ once."""
-    extra = each_bytes * graph.count
-    return replace(
-        traffic,
-        messages=traffic.messages + int(graph.degree.sum()),
-        bytes=traffic.bytes + extra,
-        repair_bytes=traffic.repair_bytes + extra,
-    )
+@contextmanager
+def _understood() -> Iterator[None]:
+    try:
+        yield
+    except MessageError as error:
+        raise LinkError(f"The negotiation broke off: {error}.") from error
 
 
-def _merged(active: np.ndarray, plan: Schedule, fallback: Schedule) -> Schedule:
-    if active.all():
-        return plan
-    p_kw, q_kvar = fallback.p_kw.copy(), fallback.q_kvar.copy()
-    p_kw[active], q_kvar[active] = plan.p_kw, plan.q_kvar
-    return Schedule(p_kw, q_kvar)
+def in_memory(
+    charging: Charging, graph: Graph, settings: Settings, names: Sequence[str] = (), groups: int = 1
+) -> Admm:
+    """With the agents in this process, dealt among some groups."""
+    names = names or [str(n) for n in range(len(charging.fleet))]
+    parts = np.array_split(np.arange(len(names)), groups)
+    agents = [Agents(part_of(charging, part), [names[n] for n in part]) for part in parts]
+    return Admm(Memory(agents), names, charging.steps, graph, settings, Instrument(agents))

@@ -1,26 +1,30 @@
-"""All of ADMM that is not peer to peer: which rows to watch, their step sizes, and when to stop.
+"""All of ADMM that is not peer to peer: which limits to watch, and when to stop.
 
-The supervisor needs only sums over the fleet. It solves nothing for any agent and hands out no prices.
+The operator holds the grid model and the public tariff. It solves nothing for any agent.
 """
 
-import math
 from dataclasses import replace
 from enum import Enum
 
 import numpy as np
 
-from controllers.admm.screening import Rows, Survey, carried_over, no_rows, rows_for
-from controllers.local.solver import LocalSolver
-from controllers.problem import Problem, Schedule
+from controllers.admm import tuning
+from controllers.admm.censoring import share_in_turn
+from controllers.admm.easing import Easing, Stall
+from controllers.admm.line import Line
+from controllers.admm.messages.downlink import Poll, Rows, with_tail
+from controllers.admm.screening import Survey, every_voltage_key, total_pu, worst_pu
+from controllers.admm.watch import Watch
+from controllers.limits import Limits
 
-SCREEN_EVERY = 5
-_REVIEW_EVERY = 20
-_ROWS_PER_STEP, _ROWS_PER_STEP_OUT_OF_REACH = 4, 12
-_STIFFNESS = 2.0
-_BOOST, _MAX_BOOST = 1.5, 30.0  # for a row that stayed broken from one review to the next
-_GAP = 1e-3  # of the objective: the proven distance from the optimum at which to stop
-_MARGIN_COST, _MAX_MARGIN_PU = 4e-4, 5e-4  # bounds are drawn in by what this share of the objective buys
-_PATIENCE, _PROGRESS = 80, 0.004  # out of reach, stop after this many iterations without this much progress
+# Where plans are overheard a review costs nothing. Elsewhere it is a poll, so it is rare and adds more rows.
+_REVIEW_EVERY, _ADAPT_EVERY, _ROWS_PER_REVIEW = 5, 15, 4
+_FIRST_POLL, _POLL_GROWTH, _ROWS_PER_POLL = 12, 0.2, 8
+_NEAR_PU = 5e-3  # a poll adds rows this close to their bound too, and a new round keeps them
+_GAP = 1.2e-3  # of the energy cost: the proven distance from the optimum at which to stop
+_MARGIN_COST, _MAX_MARGIN_PU = 5e-4, 1e-3  # bounds are drawn in by what this share of the cost buys
+_MARGIN_OF_REACH, _MARGIN_FLOOR = 0.05, 0.2
+_FIRST_THRESHOLD = 0.1  # of a typical inverter's rating
 
 
 class Ending(Enum):
@@ -31,146 +35,180 @@ class Ending(Enum):
     LIMIT = "iteration limit"
 
 
-class Supervisor:
-    """Watches over one group of agents, through all rounds."""
+class Operator:
+    """Leads one fleet through all rounds: `begin`, `review` after each iteration, and `end`."""
 
-    def __init__(self, problem: Problem, mean_degree: float, mixing: float, tolerance_pu: float) -> None:
-        self._scale = 2 * mean_degree * _STIFFNESS * mixing**0.3
-        self._accuracy_pu = tolerance_pu / 2
-        # These two stand for questions that each agent answers from its own data, at prices all know.
-        self._cheapest = LocalSolver(problem)
-        free = np.zeros(problem.steps)
-        self._kindest = LocalSolver(
-            replace(problem, price=free, feed_in_price=free, kappa=0, reactive_weight=0)
+    def __init__(self, line: Line, tolerance_pu: float, step_size: float | None) -> None:
+        self._line, self._ledger, self._accuracy_pu, self._given_c = (
+            line,
+            line.ledger,
+            tolerance_pu / 2,
+            step_size,
         )
-        self.rows, self.margin_pu = no_rows(problem), 0.0
-        self._boost, self._least_excess = np.empty(0), np.empty(0)
-        self.begin(problem)
-
-    def begin(self, problem: Problem) -> None:
-        """Start a round, with the same rows under the problem's new bounds."""
-        self._problem, self.rows = problem, rows_for(problem, self.rows.key)
-        self._weight = row_weights(problem, self.rows)
-        self._lower_bound, self._out_of_reach, self._worst_total = -math.inf, False, 0.0
-        self._least_total, self._progress_total, self._progress_at = math.inf, math.inf, 0
-        self.best: Schedule | None = None  # of least violation so far
-
-    @property
-    def step_size(self) -> np.ndarray:
-        """(M,) c."""
-        return 1 / (self._scale * self._weight * self._boost)
-
-    def judge(self, iteration: int, plan: Schedule, survey: Survey, prices: np.ndarray) -> Ending | None:
-        """Whether to stop, given the agents' plan and their mean λ̂."""
-        self._excess = self.rows.excess(survey.p_kw, survey.q_kvar)
-        self._least_excess = np.minimum(self._least_excess, self._excess)
-        self._keep_if_best(plan, survey)
-        self._worst_total = max(self._worst_total, survey.total_pu)
-        # Progress is a share of what is left, or of what was mended where most cannot be.
-        scale = min(self._least_total, (self._worst_total - self._least_total) / 2)
-        if self._progress_total - self._least_total > max(_PROGRESS * scale, self._accuracy_pu):
-            self._progress_total, self._progress_at = self._least_total, iteration
-        if self._out_of_reach:
-            spent = iteration >= min(self._progress_at + _PATIENCE, self._give_up_at)
-            return Ending.OUT_OF_REACH if spent else None
-        if survey.violation_pu > self._accuracy_pu and iteration % SCREEN_EVERY != 1:
-            return None
-        return self.accepts(plan, survey, prices)
-
-    def accepts(self, plan: Schedule, survey: Survey, prices: np.ndarray) -> Ending | None:
-        """An ending, if `plan` keeps every limit that it can and is proven to be near the optimum."""
-        self._keep_if_best(plan, survey)
-        if self._out_of_reach:
-            return None
-        mended = survey.violation_pu <= self._accuracy_pu
-        if not mended and self.rows.excess(survey.p_kw, survey.q_kvar).max(initial=0) > self._accuracy_pu:
-            return None
-        if not mended and len(survey.worst_keys(self._accuracy_pu, 1)):
-            return None
-        if not self._near_optimal(plan, prices):
-            return None
-        self.best = plan  # whatever is still broken lies where no EV is plugged in or can reach
-        return Ending.CONVERGED if mended else Ending.OUT_OF_REACH
-
-    def _keep_if_best(self, plan: Schedule, survey: Survey) -> None:
-        if survey.total_pu <= self._least_total:
-            self._least_total, self.best = survey.total_pu, plan
-
-    def screen(self, iteration: int, plan: Schedule, survey: Survey, prices: np.ndarray) -> None:
-        """Add the worst unwatched rows, stiffen those that stay broken, and set the margin."""
-        if iteration % _REVIEW_EVERY == 1:
-            self._review(iteration, prices)
-        per_step = _ROWS_PER_STEP_OUT_OF_REACH if self._out_of_reach else _ROWS_PER_STEP
-        old, found = self.rows.key, survey.worst_keys(self._accuracy_pu / 2, per_step)
-        if not np.isin(found, old).all():
-            self.watch(np.append(old, found))
-        affordable = _MARGIN_COST * self._money(plan) / max(float(prices.sum()), 1e-300)
-        # Rows out of reach have prices without end, which must not deny the other rows their margin.
-        self.margin_pu = _MAX_MARGIN_PU if self._out_of_reach else min(_MAX_MARGIN_PU, affordable)
-
-    def watch(self, keys: np.ndarray) -> None:
-        """Turn to the rows that `keys` name."""
-        old, self.rows = self.rows.key, rows_for(self._problem, keys)
-        self._weight = row_weights(self._problem, self.rows)
-        self._boost = carried_over(self._boost, old, self.rows.key, 1.0)
-        self._least_excess = carried_over(self._least_excess, old, self.rows.key, -math.inf)
-
-    def _review(self, iteration: int, prices: np.ndarray) -> None:
-        stuck = self._least_excess > self._accuracy_pu
-        suspects = (stuck * self._excess, stuck * prices, prices) if stuck.any() else ()
-        if not self._out_of_reach and any(map(self._unreachable, suspects)):
-            self._out_of_reach, self._progress_at = True, iteration
-            self._give_up_at = iteration + 10 * _PATIENCE
-        self._boost = np.where(stuck, np.minimum(self._boost * _BOOST, _MAX_BOOST), self._boost)
-        self._least_excess = np.full(len(stuck), math.inf)
-
-    def _money(self, plan: Schedule) -> float:
-        """The objective's size, or a little of the turnover where costs and earnings cancel."""
-        problem = self._problem
-        turnover = problem.cost_per_kw * float(abs(plan.p_kw).sum() + problem.fleet.inverter_kva.mean())
-        return max(abs(problem.objective(plan.p_kw, plan.q_kvar)), 0.003 * turnover)
-
-    def _answer(
-        self, solver: LocalSolver, per_kw: np.ndarray, per_kvar: np.ndarray
-    ) -> tuple[Schedule, np.ndarray]:
-        """What the agents would do at these (S, T) charges, and the rows' excess if they did."""
-        problem = self._problem
-        plan = solver.at_prices(per_kw[problem.site], per_kvar[problem.site])
-        return plan, self.rows.excess(problem.at_sites(plan.p_kw), problem.at_sites(plan.q_kvar))
-
-    def _near_optimal(self, plan: Schedule, prices: np.ndarray) -> bool:
-        """By weak duality, the Lagrangian's minimum at any λ ≥ 0 lies under the optimum."""
-        problem = self._problem
-        reply, excess = self._answer(self._cheapest, *self.rows.charges(prices, problem.steps))
-        self._lower_bound = max(
-            self._lower_bound, problem.objective(reply.p_kw, reply.q_kvar) + prices @ excess
+        self.watch, self._springs = (
+            Watch(line.rules.exact),
+            tuning.Springs(line.rules.horizon_steps, share_in_turn(line.rules)),
         )
-        return problem.objective(plan.p_kw, plan.q_kvar) - self._lower_bound <= _GAP * self._money(plan)
+        self._prices, self._boost = np.empty((2, 0))
+        self._slack: list[np.ndarray] | None = None
+        self.easing: Easing | None = None
 
-    def _unreachable(self, weights: np.ndarray) -> bool:
-        """Farkas: if a weighted mean of rows is broken when all EVs do their utmost, some row must be."""
-        per_kw, per_kvar = self.rows.charges(weights, self._problem.steps)
-        size = max(float(np.hypot(per_kw, per_kvar).max()), 1e-300)
-        _, excess = self._answer(self._kindest, per_kw / size, per_kvar / size)
-        return bool(weights @ excess > self._accuracy_pu * weights.sum())
+    def begin(self, limits: tuple[Limits, ...], cost_per_kw: np.ndarray) -> None:
+        """Start a round under these limits, from the last round's rows and prices."""
+        ledger, watch = self._ledger, self.watch
+        self._tariff, self._survey = cost_per_kw, Survey(limits, ledger.site_kva)
+        old = watch.carried_keys(ledger)
+        self.easing = self._easing = Easing(
+            self._survey, ledger.plugged_kva, self._slack if watch.same_window(ledger) else None
+        )
+        if self._line.rules.all_rows:
+            keys = every_voltage_key(*self._survey.excess[0].shape)
+        else:
+            alive = (old >= 0) & self._easing.movable(old.clip(0))
+            alive[alive] = (self._prices[alive] > 0) | (self._survey.beyond(old[alive]) > -_NEAR_PU)
+            keys = np.union1d(old[alive], self._worst_keys(self._easing.excess(self._survey)))
+        message = watch.begin(limits, ledger, keys if len(ledger.active) else keys[:0])
+        _, was, now = np.intersect1d(old, watch.keys, return_indices=True)
+        prices, boost = np.zeros(len(watch.keys)), np.ones(len(watch.keys))
+        prices[now], boost[now] = self._prices[was], self._boost[was]
+        self._prices, self._boost, self._last_excess = prices, boost, np.empty(0)
+        self._stall = Stall(self._accuracy_pu, prices)
+        self._due, self._adapted_at, self._prove_from = self._gap_after(0), 0, 0.0
+        if self._line.board:
+            self._springs.mark(ledger, watch.coupling, prices)
+        self._send(replace(message, threshold=_FIRST_THRESHOLD * ledger.typical_kva), whole=True)
 
+    def review(self, iteration: int, may_stop: bool) -> Ending | None:
+        """If it is time to look: stop, or else ease what cannot be kept, add rows and adapt the step sizes."""
+        line, easing, watching = self._line, self._easing, len(self.watch.keys) > 0
+        if (watching and iteration < self._due) or (line.rules.all_rows and not may_stop):
+            return None
+        self._due, self._prices = iteration + self._gap_after(iteration), line.prices()
+        regret = None if watching else 0.0
+        if watching and not line.board:
+            regret = line.regret(self._prices, 0.1 * _GAP * self._money())
+        self._look()
+        if easing.yielding:
+            easing.follow(self._survey, _MAX_MARGIN_PU)
+        eased = easing.excess(self._survey)
+        if worst_pu(eased) <= self._accuracy_pu or not len(self._ledger.active):
+            # Where limits have given way their prices have no bound, so there is nothing to prove.
+            if may_stop and (easing.yielding or self._near_optimal(iteration, regret)):
+                return (
+                    Ending.CONVERGED
+                    if worst_pu(self._survey.excess) <= self._accuracy_pu
+                    else Ending.OUT_OF_REACH
+                )
+        elif watching and self._stall.stalled(iteration, total_pu(eased), self._prices):
+            self._test_reach(iteration)
+        adapted = watching and self._adapt(iteration)
+        new = (
+            self.watch.add(self._worst_keys(eased))
+            if len(self._ledger.active) and not line.rules.all_rows
+            else Rows()
+        )
+        if adapted or easing.yielding or len(new.step):
+            self._send(new, whole=adapted or easing.yielding)
+        return None
 
-def row_weights(problem: Problem, rows: Rows) -> np.ndarray:
-    """(M,): 1/(2cd), up to a constant. It makes a row's penalty about as curved as an EV's own cost.
+    def end(self, unfinished: bool, mean: bool) -> None:
+        """Close the round. If no review ended it, the plans and prices have yet to be collected."""
+        if unfinished:
+            self._prices = self._line.prices()
+            if not self._line.board:
+                self._line.ask(Poll(mean=mean))
+        self._look()
+        self._slack = self._easing.slack(self._survey)
+        self._line.pause()
 
-    A row that few EVs can move gets more weight, and rows that point the same way share theirs.
-    """
-    plugged = problem.at_sites(1.0 * problem.available).T[rows.step]
-    reach = rows.by_p**2 + rows.by_q**2
-    total = np.maximum((plugged * reach).sum(axis=1), 1e-30)
-    typical = np.sqrt(np.maximum((plugged * reach**2).sum(axis=1), 1e-60) / len(problem.fleet))
-    direction = np.hstack([rows.by_p, rows.by_q]) * np.tile(np.sqrt(plugged / total[:, None]), 2)
-    alike = [
-        ((same @ same.T) ** 2).sum(axis=1)
-        for same in np.split(direction, np.flatnonzero(np.diff(rows.step)) + 1)
-    ]
-    # Between the curvature of wear and the price spread over the inverter's range.
-    slope = problem.cost_per_kw / float(np.median(problem.fleet.inverter_kva))
-    return math.sqrt(max(problem.kappa, 5e-4 * slope) * slope) / (
-        typical * np.maximum(np.concatenate(alike), 1)
-    )
+    def _gap_after(self, iteration: int) -> int:
+        return _REVIEW_EVERY if self._line.board else max(_FIRST_POLL, int(_POLL_GROWTH * iteration))
+
+    def _look(self) -> None:
+        self._survey = Survey(self._survey.limits, self._ledger.site_kva, self._survey)
+
+    def _worst_keys(self, eased: list[np.ndarray]) -> np.ndarray:
+        above_pu, count = self._accuracy_pu / 2, _ROWS_PER_REVIEW
+        if not self._line.board and worst_pu(eased) > above_pu:
+            above_pu, count = -_NEAR_PU, _ROWS_PER_POLL
+        return self._survey.worst_keys(eased, self._ledger.plugged_kva, above_pu, count)
+
+    def _excess(self) -> np.ndarray:
+        return self._survey.beyond(self.watch.keys) - self._easing.room(self.watch.keys)
+
+    def _money(self) -> float:
+        """The energy cost's size, or a little of the turnover where costs and earnings cancel."""
+        ledger, p_kw = self._ledger, self._ledger.site_kva.real
+        per_kw = max(0.003 * float(abs(self._tariff).max()), 0.01 * ledger.stiffness * ledger.typical_kva)
+        return max(
+            abs(float(self._tariff @ p_kw.sum(axis=0))), per_kw * (abs(p_kw).sum() + ledger.typical_kva)
+        )
+
+    def _near_optimal(self, iteration: int, regret: float | None) -> bool:
+        """By weak duality, the distance from the optimum is at most all regrets plus the price of unused room."""
+        allowed = _GAP * self._money() + float(self._prices @ self._excess())
+        hopeful = regret is None and allowed > 0.1 * _GAP * self._money() and iteration >= self._prove_from
+        if hopeful and self._line.likely_regret(self._prices, iteration) < 0.6 * allowed:
+            regret, self._prove_from = self._line.regret(self._prices, 0.6 * allowed), 1.1 * iteration
+        return regret is not None and regret <= allowed
+
+    def _test_reach(self, iteration: int) -> None:
+        """Farkas: if a weighted sum of rows is broken when all EVs do their utmost, some row must be."""
+        keys, growth = self.watch.keys, self._stall.growth(self._prices) * (self._excess() > 0)
+        weights = np.array([growth, self._prices]).astype(np.float32)
+        lowered = self._line.ask(Poll(mean=True, weights=weights.ravel()))[:, 1:].sum(axis=0)
+        self._look()
+        deficits = weights @ self._excess() - lowered
+        proven = np.flatnonzero(deficits > 0.1 * self._accuracy_pu * weights.sum(axis=1))
+        if len(proven):
+            self._easing.allow_harm(keys, weights[proven[0]].astype(float), deficits[proven[0]])
+        if self._stall.tested(iteration, len(proven) > 0, self._prices):
+            self._easing.follow(self._survey, _MAX_MARGIN_PU)
+
+    def _adapt(self, iteration: int) -> bool:
+        if not self._line.board:
+            excess = self._excess()
+            stuck = (
+                np.minimum(excess, with_tail(self._last_excess, np.empty(0), len(excess))) > self._accuracy_pu
+            )
+            self._boost, self._last_excess = tuning.boosted(self._boost, stuck), excess
+        elif iteration >= self._adapted_at + _ADAPT_EVERY:
+            self._springs.adapt(self._ledger, self.watch.coupling, self._prices)
+        else:
+            return False
+        self._adapted_at = iteration
+        return True
+
+    def _margin_pu(self) -> np.ndarray:
+        """(M,): how far each bound is drawn in, so that plans that circle it keep the limit. Cheap rows get more."""
+        prices, most = (
+            self._prices,
+            _MARGIN_OF_REACH * tuning.summed(self.watch.coupling, 1, self._ledger.plugged_kva),
+        )
+        most = np.minimum(most, 0.0 if self._line.rules.all_rows else _MAX_MARGIN_PU)
+        if self._easing.yielding or not prices.any():
+            return most
+        share = (prices + _MARGIN_FLOOR * prices.sum() / np.count_nonzero(prices)) ** -0.5
+        return np.minimum(most, _MARGIN_COST * self._money() * share / (prices @ share))
+
+    def _send(self, message: Rows, whole: bool) -> None:
+        """Complete a message with the figures of its new rows, or with those of the `whole` set."""
+        line, ledger, rows = self._line, self._ledger, self.watch.coupling
+        self._prices = with_tail(self._prices, np.empty(0), len(rows))
+        self._boost = np.append(self._boost, np.ones(len(rows) - len(self._boost)))
+        new = slice(0 if message.opens else len(rows) - len(message.step), None)
+        sent, excess = slice(None) if whole else new, self._excess()
+        pressing, excess = 1.0 * ((self._prices > 0) | (excess > 0)), excess + self._margin_pu()
+        figures = {"prices": self._prices} if message.opens else {}
+        if line.board:
+            figures["excess"] = excess[sent]
+            figures |= {"step_size": self._springs.step_size(ledger)} if whole else {}
+            figures |= {"plugged_kva": ledger.plugged_kva.ravel()} if len(rows) and not new.start else {}
+        else:
+            c = tuning.neighbour_step_size(ledger, rows, line.graph, pressing) / self._boost
+            # The paper's rows are twice ours, being in squared voltage, so its c is four times ours.
+            c = np.full(len(rows), self._given_c / 4) if self._given_c else c.clip(1e-30)
+            bound = rows.load(ledger.site_kva - ledger.fixed_kva) - excess
+            figures |= {"excess": excess[new], "step_size": c[sent], "bound": bound[sent]}
+        kind = np.float64 if line.rules.exact else np.float32
+        line.tell(replace(message, **{name: x.astype(kind) for name, x in figures.items()}), rows)

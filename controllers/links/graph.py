@@ -36,9 +36,23 @@ class Graph:
         """For each agent, the sum of its neighbours' rows of `values`."""
         return values.sum(axis=0) - values if self.adjacency is None else self.adjacency @ values
 
+    def heard_sum(self, listeners: np.ndarray, speakers: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """For each listener, the sum of the rows of `values` whose speakers are its neighbours."""
+        if self.adjacency is not None:
+            return (self.adjacency[listeners][:, speakers]).sorted_indices() @ values
+        total = np.tile(values.sum(axis=0), (len(listeners), 1))
+        _, listening, speaking = np.intersect1d(listeners, speakers, return_indices=True)
+        total[listening] -= values[speaking]
+        return total
+
     def linked(self, one: int, other: int) -> bool:
         """Whether two agents are neighbours."""
         return one != other if self.adjacency is None else bool(self.adjacency[one, other])
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """(N, N): the adjacency, written out even if the graph is complete."""
+        return self.adjacency if self.adjacency is not None else from_pairs(self.count, self.links()).matrix
 
     def links(self) -> np.ndarray:
         """(E, 2) receiver and sender, with every link in both directions."""

@@ -1,12 +1,11 @@
 """Agents and links that fail or return, and who is left to negotiate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from controllers.links.graph import Graph
-from controllers.problem import Problem, Schedule
 
 
 @dataclass(frozen=True)
@@ -46,18 +45,3 @@ def membership(graph: Graph, outages: Sequence[Outage], iteration: int) -> Membe
     if len(sizes) > 1:
         active[working] = labels == sizes.argmax()
     return Membership(iteration, active, graph.among(active), len(sizes))
-
-
-def around(problem: Problem, active: np.ndarray, fallback: Schedule) -> Problem:
-    """The problem of the active EVs, with the others' fallback power made part of the baseline."""
-    if active.all():
-        return problem
-    p_kw, q_kvar = (problem.at_sites(x * ~active[:, None]) for x in (fallback.p_kw, fallback.q_kvar))
-    thermal = problem.thermal
-    return replace(
-        problem,
-        fleet=problem.fleet.subset(active),
-        site=problem.site[active],
-        voltage=replace(problem.voltage, baseline_sq=problem.voltage.squared(p_kw, q_kvar)),
-        thermal=thermal and replace(thermal, baseline=thermal.baseline + thermal.effect(p_kw, q_kvar)),
-    )

@@ -1,83 +1,132 @@
-"""The bytes of a broadcast. Listeners learn only what they decode from them.
+"""Frames: the envelope of every message. A buffer is any number of frames, one after another.
 
-A message is an 8-byte header (sender, sequence number and length, 2 bytes each, and a 2-byte scale)
-and then one byte for each entry that changed: the gap from the last such entry in the high four bits,
-and the change, as a multiple of the scale from −7 to 7, in the low four. The code −8 sets the entry
-to zero, and a byte with no change only skips ahead. What rounding leaves out stays in the difference
-between λ and λ̂, and so goes out later.
+A frame is an 8-byte header and a payload. The header holds the kind in one byte, the sender's number in
+three, and the payload's length in four. All numbers on the wire are little-endian.
 """
 
-import math
+from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
+from controllers.errors import MessageError
 from controllers.jit import compiled
 
 HEADER_BYTES = 8
-_LEVELS, _CLEAR, _MAX_GAP = 7, 8, 15
-_SCALES_PER_OCTAVE, _SCALE_ZERO = 256, 1 << 15
+OPERATOR = 0xFFFFFF
+"""The sender's number in the operator's messages."""
+
+
+class Kind(IntEnum):
+    """What a frame holds. The hundreds tell its route."""
+
+    WELCOME = 1
+    ROSTER = 2
+    ROWS = 3
+    POLL = 4
+    PAUSE = 5
+    KEEP = 6
+    STOP = 7
+    REGISTRATION = 101
+    PRICES = 102
+    ANSWER = 103
+    SCHEDULE = 104
+    PLAN = 201
+    MULTIPLIERS = 202
+    BEACON = 203
+    REQUEST = 204
+    RESENT = 205
+
+
+@dataclass(frozen=True)
+class Frames:
+    """n frames of one buffer, in order of kind and sender."""
+
+    data: np.ndarray  # the buffer's bytes
+    kind: np.ndarray  # (n,)
+    sender: np.ndarray  # (n,)
+    start: np.ndarray  # (n,) of the payload
+    length: np.ndarray  # (n,) of the payload
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def only(self, chosen: np.ndarray) -> "Frames":
+        """The frames that an index or a mask picks."""
+        return Frames(
+            self.data, self.kind[chosen], self.sender[chosen], self.start[chosen], self.length[chosen]
+        )
+
+    def of(self, kind: Kind) -> "Frames":
+        """The frames of one kind."""
+        return self.only(self.kind == kind)
+
+    def payload(self, i: int) -> bytes:
+        """Of frame i."""
+        return self.data[self.start[i] : self.start[i] + self.length[i]].tobytes()
+
+    def words(self, count: int) -> np.ndarray:
+        """(n, count): the unsigned 4-byte numbers with which every payload begins."""
+        if (self.length < 4 * count).any():
+            raise malformed(self, int(self.length.argmin()))
+        return self.data[self.start[:, None] + np.arange(4 * count)].view("<u4").astype(np.int64)
+
+    def after(self, skipped: int) -> "Frames":
+        """The same frames without the first bytes of their payloads."""
+        return Frames(self.data, self.kind, self.sender, self.start + skipped, self.length - skipped)
+
+
+def malformed(frames: Frames, i: int) -> MessageError:
+    """The error for a frame whose payload is not what its kind promises."""
+    sender = "the operator" if frames.sender[i] == OPERATOR else f"agent {frames.sender[i]}"
+    return MessageError(f"a {Kind(frames.kind[i]).name} message from {sender} is malformed")
+
+
+def frame(kind: Kind, sender: int, payload: bytes) -> bytes:
+    """One message."""
+    return (kind | sender << 8 | len(payload) << 32).to_bytes(HEADER_BYTES, "little") + payload
+
+
+def of_words(kind: Kind, senders: np.ndarray, words: np.ndarray) -> bytes:
+    """One message from each sender, holding its row of (n, count) unsigned 4-byte numbers."""
+    header = np.column_stack([senders << 8 | int(kind), np.full(len(senders), 4 * words.shape[1])])
+    return np.hstack([header, words]).astype("<u4").tobytes()
 
 
 @compiled()
-def encode(change: np.ndarray, clear: np.ndarray, sender: int, sequence: int, message: np.ndarray) -> int:
-    """Write a message that moves the entries by about `change`, or clears them. Returns its length."""
-    largest = max(np.abs(change).max() if len(change) else 0.0, 1e-30)
-    code = min(math.ceil(math.log2(largest / _LEVELS) * _SCALES_PER_OCTAVE) + _SCALE_ZERO, 0xFFFF)
-    scale = 2.0 ** ((code - _SCALE_ZERO) / _SCALES_PER_OCTAVE)
-    length, position = HEADER_BYTES, 0
-    for j in range(len(change)):
-        level = _CLEAR if clear[j] else min(max(round(change[j] / scale), -_LEVELS), _LEVELS)
-        if level:
-            while j - position > _MAX_GAP:
-                message[length] = _MAX_GAP << 4
-                length, position = length + 1, position + _MAX_GAP + 1
-            message[length] = (j - position) << 4 | level & 15
-            length, position = length + 1, j + 1
-    for i, field in enumerate((sender, sequence, length - HEADER_BYTES, code)):
-        message[2 * i], message[2 * i + 1] = field & 255, field >> 8 & 255
-    return length
+def put_header(out: np.ndarray, at: int, kind: int, sender: int, length: int) -> None:
+    """Write a header at `at`."""
+    header = kind | sender << 8 | length << 32
+    for i in range(HEADER_BYTES):
+        out[at + i] = header >> 8 * i & 255
 
 
 @compiled()
-def decode(message: np.ndarray, unit: np.ndarray, known: np.ndarray, floor: float) -> None:
-    """Apply a message to the sender's `known` values, whose entry j is counted in `unit[j]`."""
-    length, code = int(message[4]) + 256 * int(message[5]), int(message[6]) + 256 * int(message[7])
-    scale, j = 2.0 ** ((code - _SCALE_ZERO) / _SCALES_PER_OCTAVE), 0
-    for i in range(HEADER_BYTES, HEADER_BYTES + length):
-        j += int(message[i]) >> 4
-        level = int(message[i]) & 15
-        if level == _CLEAR:
-            known[j] = 0.0
-        elif level:
-            known[j] = max(known[j] + (level - 16 * (level > _CLEAR)) * scale * unit[j], floor)
-        j += 1
+def _scan(data: np.ndarray) -> tuple[np.ndarray, int]:
+    """Kind, sender, start and length of each whole frame, and where the last one ends."""
+    found, at = [], 0
+    while at + HEADER_BYTES <= len(data):
+        sender = int(data[at + 1]) | int(data[at + 2]) << 8 | int(data[at + 3]) << 16
+        length = (
+            int(data[at + 4]) | int(data[at + 5]) << 8 | int(data[at + 6]) << 16 | int(data[at + 7]) << 24
+        )
+        found.append((np.int64(data[at]), np.int64(sender), np.int64(at + HEADER_BYTES), np.int64(length)))
+        at += HEADER_BYTES + length
+    table = np.empty((4, len(found)), np.int64)
+    for i, row in enumerate(found):
+        table[0, i], table[1, i], table[2, i], table[3, i] = row
+    return table, at
 
 
-@compiled()
-def send_compact(
-    value: np.ndarray,
-    known: np.ndarray,
-    unit: np.ndarray,
-    speaking: np.ndarray,
-    sequence: np.ndarray,
-    floor: float,
-) -> np.ndarray:
-    """Each speaker encodes its (N, M) `value`, and `known` takes what decodes. Returns (N,) lengths."""
-    lengths = np.zeros(len(value), np.int64)
-    message = np.empty(HEADER_BYTES + value.shape[1], np.uint8)
-    for n in np.flatnonzero(speaking):
-        clear = (value[n] == 0) & (known[n] != 0)
-        lengths[n] = encode((value[n] - known[n]) / unit, clear, int(n), sequence[n], message)
-        decode(message[: lengths[n]], unit, known[n], floor)
-    return lengths
+_KNOWN = np.isin(np.arange(256), list(Kind))
 
 
-def dense_bytes(entries: int) -> int:
-    """The length of a message that holds every entry as a double."""
-    return HEADER_BYTES + 8 * entries
-
-
-def send_exact(value: np.ndarray, known: np.ndarray, speaking: np.ndarray) -> np.ndarray:
-    """The paper's message: the whole vector as doubles."""
-    known[speaking] = value[speaking]
-    return speaking * dense_bytes(value.shape[1])
+def frames_of(buffer: bytes) -> Frames:
+    """Split a buffer. The order of the result does not depend on how the agents are dealt among processes."""
+    data = np.frombuffer(buffer, np.uint8)
+    table, end = _scan(data)
+    if end != len(data):
+        raise MessageError("a message is malformed: its length is not the one in its header")
+    if not _KNOWN[table[0]].all():
+        raise MessageError(f"a message is of the unknown kind {table[0][~_KNOWN[table[0]]][0]}")
+    return Frames(data, *np.ascontiguousarray(table[:, np.lexsort((table[1], table[0]))]))

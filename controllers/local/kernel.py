@@ -10,15 +10,14 @@ the file of the function that it caches.
 import math
 
 import numpy as np
-from numba import prange
 
 from controllers.jit import compiled
 
 # Columns of the table of EVs.
 INITIAL, TARGET, LOW, HIGH, P_MIN, P_MAX, KVA, ETA_IN, ETA_OUT, REACTIVE = range(10)
 # Columns of an EV's table of steps. P, Q, VALUE and TOUCH are also its warm start.
-P, Q, VALUE, TOUCH, BUY, SELL, TILT_Q, CURVE_Q, ENERGY, STALE = range(10)
-STEP_COLUMNS = 10
+P, Q, VALUE, TOUCH, BUY, SELL, TILT_Q, CURVE_P, CURVE_Q, ENERGY, STALE = range(11)
+STEP_COLUMNS = 11
 # Columns of an EV's table of the rows that can be active for it.
 _G, _H, _A, _W = range(4)
 
@@ -63,7 +62,7 @@ def _quadratic(
 
 @compiled(inline="always")
 def _line_search(
-    rows: np.ndarray, first: int, end: int, cap: float, at: tuple, move: tuple, slope: float, curve: float
+    rows: np.ndarray, first: int, end: int, at: tuple, move: tuple, slope: float, curve: float
 ) -> float:
     """The best share of `move` from `at`. `slope` and `curve` are those of the cost without its rows."""
     below, above, share = 0.0, 1.0, 1.0
@@ -72,9 +71,7 @@ def _line_search(
         for j in range(first, end):
             rate = rows[j, _G] * move[0] + rows[j, _H] * move[1]
             price = rows[j, _W] * (rows[j, _G] * at[0] + rows[j, _H] * at[1] + rows[j, _A] + share * rate)
-            if price >= cap:
-                derivative += cap * rate
-            elif price > 0:
+            if price > 0:
                 derivative += price * rate
                 second += rows[j, _W] * rate * rate
         if derivative > 0:
@@ -93,7 +90,7 @@ def _solve_step(
     steps: np.ndarray, t: int, rows: np.ndarray, first: int, end: int, cost: tuple, box: tuple
 ) -> float:
     """Newton's method on the set of active rows. Moves the step's (p, q); returns −dp/dprice, or NaN."""
-    price, curve_p, cap = cost
+    price, curve_p = cost
     low, high, kva = box
     tilt_q, curve_q = steps[t, TILT_Q], steps[t, CURVE_Q]
     p, q = min(max(steps[t, P], low), high), steps[t, Q]
@@ -102,9 +99,7 @@ def _solve_step(
         for j in range(first, end):
             g, h, w = rows[j, _G], rows[j, _H], rows[j, _W]
             row_price = w * (g * p + h * q + rows[j, _A])
-            if row_price >= cap:
-                lp, lq = lp + cap * g, lq + cap * h
-            elif row_price > 0:
+            if row_price > 0:
                 a, b, c = a + w * g * g, b + w * g * h, c + w * h * h
                 lp, lq = lp + w * rows[j, _A] * g, lq + w * rows[j, _A] * h
         new_p, new_q, slope = _quadratic(a, b, c, lp, lq, low, high, kva)
@@ -112,7 +107,7 @@ def _solve_step(
         for j in range(first, end):
             before = rows[j, _W] * (rows[j, _G] * p + rows[j, _H] * q + rows[j, _A])
             after = rows[j, _W] * (rows[j, _G] * new_p + rows[j, _H] * new_q + rows[j, _A])
-            same &= ((before > 0) == (after > 0)) & ((before >= cap) == (after >= cap))
+            same &= (before > 0) == (after > 0)
         dp, dq = new_p - p, new_q - q
         # On the inverter's rim, rounding hides the gain of a very short move from the line search.
         if same or abs(dp) + abs(dq) <= (1e-11 if attempt < 20 else 1e-5) * kva:
@@ -121,9 +116,7 @@ def _solve_step(
         if abs(dp) <= 1e-13 * kva:  # rounding in p would outweigh all that free q has to gain
             p, dp = new_p, 0.0
         along = (price + curve_p * p) * dp + (tilt_q + curve_q * q) * dq
-        share = _line_search(
-            rows, first, end, cap, (p, q), (dp, dq), along, curve_p * dp**2 + curve_q * dq**2
-        )
+        share = _line_search(rows, first, end, (p, q), (dp, dq), along, curve_p * dp**2 + curve_q * dq**2)
         # Going a hair past the best point settles on which side of a row's kink it lies.
         # The hair grows, since rounding can swallow it.
         share = min(share * (1 + 1e-9) + 1e-13 * 2.0 ** min(attempt, 36), 1.0)
@@ -142,7 +135,7 @@ def _respond(
     common: tuple,
 ) -> tuple[float, float]:
     """Solve the steps of `span` at one value of energy. Returns the energy stored and its derivative."""
-    hours, curve_p, cap = common
+    hours = common[0]
     gain_in, gain_out = hours * ev[ETA_IN], hours / ev[ETA_OUT]
     # Where stored energy is a burden, losses would pay, and the cost would not be convex in p.
     # Valuing both directions alike there keeps one net power in each step.
@@ -154,7 +147,7 @@ def _respond(
         for _ in range(2):
             low = 0.0 if kinked and charging else ev[P_MIN]
             high = 0.0 if kinked and not charging else ev[P_MAX]
-            cost = (buy if charging else sell, curve_p, cap)
+            cost = (buy if charging else sell, steps[t, CURVE_P])
             slope = _solve_step(steps, t, rows, starts[t], starts[t + 1], cost, (low, high, ev[KVA]))
             if not kinked or steps[t, P] != 0 or math.isnan(slope):
                 break
@@ -194,7 +187,9 @@ def _fill(
             above, surplus = value, miss
         following = value - miss / derivative
         if math.isinf(above - below):
-            stride = 4 * stride or (abs(steps[span[0], BUY]) / 8 + common[1] * ev[KVA]) / common[0]
+            stride = (
+                4 * stride or (abs(steps[span[0], BUY]) / 8 + steps[span[0], CURVE_P] * ev[KVA]) / common[0]
+            )
             following = min(max(following, value - stride), value + stride)
         elif above - below <= 4e-16 * abs(value):
             break
@@ -262,41 +257,45 @@ def _solve_ev(
     return _split(ev, steps, rows, starts, stay, common)
 
 
-@compiled(parallel=True)
+@compiled(nogil=True)
 def solve_fleet(
+    chosen: np.ndarray,  # (n,) the EVs to solve
     evs: np.ndarray,  # (N, 10)
     stays: np.ndarray,  # (N, 2) first and end step
     steps: np.ndarray,  # (N, T, STEP_COLUMNS)
-    weights: tuple,  # step hours, κ, reactive weight, cap on λ
+    weights: tuple,  # step hours, κ, reactive weight
+    tariff: np.ndarray,  # (2, T) per kW drawn and delivered
+    charges: np.ndarray,  # (n, T) complex, per kW and kvar on top of it
+    stiffness: np.ndarray,  # (n, T)
     site: np.ndarray,  # (N,)
-    by_p: np.ndarray,  # (S, M)
-    by_q: np.ndarray,  # (S, M)
-    row_starts: np.ndarray,  # (T + 1,) the rows are sorted by step
+    cells: tuple,  # Γ + jΞ by site and step, as a sparse matrix's pointers, rows and values
     row_weight: np.ndarray,  # (M,)
-    ev_weight: np.ndarray,  # (N,)
-    offset: np.ndarray,  # (N, M): a on entry, λ on return
-) -> np.ndarray:
-    """Each EV minimises its cost + ½·Σ weight·max(0, Γp + Ξq + a)², made linear where λ reaches the cap."""
-    hours, kappa, reactive_weight, cap = weights
-    solved = np.empty(len(evs), np.bool_)
-    for n in prange(len(evs)):
-        ev, own, g, h, a = evs[n], steps[n], by_p[site[n]], by_q[site[n]], offset[n]
-        rows, starts, count = np.empty((len(a), 4)), np.empty(len(row_starts), np.int64), 0
+    ev_weight: np.ndarray,  # (n,)
+    offset: np.ndarray,  # (n, M) a
+    plans: np.ndarray,  # (n, T) complex, on return
+    solved: np.ndarray,  # (n,) on return
+) -> None:
+    """Each EV minimises its cost + charges + ½·stiffness·(p² + q²) + ½·Σ weight·max(0, Γp + Ξq + a)²."""
+    hours, kappa, reactive_weight = weights
+    pointer, row_of, effect = cells
+    horizon = steps.shape[1]
+    rows, starts = np.empty((len(row_weight), 4)), np.empty(horizon + 1, np.int64)
+    for i, n in enumerate(chosen):
+        ev, own, count = evs[n], steps[n], 0
         for t in range(stays[n, 0], stays[n, 1]):
-            starts[t], stiffness = count, 0.0
-            for j in range(row_starts[t], row_starts[t + 1]):
-                by_kvar = h[j] * ev[REACTIVE]
-                if a[j] + (abs(g[j]) + abs(by_kvar)) * ev[KVA] > 0:
-                    rows[count, _G], rows[count, _H], rows[count, _A] = g[j], by_kvar, a[j]
-                    rows[count, _W] = row_weight[j] * ev_weight[n]
-                    stiffness += rows[count, _W] * by_kvar**2
+            starts[t], by_rows, cell = count, 0.0, site[n] * horizon + t
+            for k in range(pointer[cell], pointer[cell + 1]):
+                j, g, h = row_of[k], effect[k].real, effect[k].imag * ev[REACTIVE]
+                if offset[i, j] + (abs(g) + abs(h)) * ev[KVA] > 0:
+                    rows[count, _G], rows[count, _H], rows[count, _A] = g, h, offset[i, j]
+                    rows[count, _W] = row_weight[j] * ev_weight[i]
+                    by_rows += rows[count, _W] * h * h
                     count += 1
+            own[t, BUY], own[t, SELL] = tariff[0, t] + charges[i, t].real, tariff[1, t] + charges[i, t].real
+            own[t, TILT_Q], own[t, CURVE_P] = charges[i, t].imag * ev[REACTIVE], 2 * kappa + stiffness[i, t]
             # Free reactive power has no unique optimum. A trace of cost picks the least that serves.
-            own[t, CURVE_Q] = max(2 * reactive_weight, 1e-8 * stiffness or 1e-8 * kappa)
+            own[t, CURVE_Q] = max(2 * reactive_weight + stiffness[i, t], 1e-8 * by_rows or 1e-8 * kappa)
         starts[stays[n, 1]] = count
-        solved[n] = _solve_ev(ev, own, rows, starts, (stays[n, 0], stays[n, 1]), (hours, 2 * kappa, cap))
-        for t in range(len(own)):
-            for j in range(row_starts[t], row_starts[t + 1]):
-                load = g[j] * own[t, P] + h[j] * own[t, Q]
-                a[j] = min(max(row_weight[j] * ev_weight[n] * (load + a[j]), 0.0), cap)
-    return solved
+        solved[i] = _solve_ev(ev, own, rows, starts, (stays[n, 0], stays[n, 1]), (hours, 2 * kappa))
+        for t in range(horizon):
+            plans[i, t] = complex(own[t, P], own[t, Q])

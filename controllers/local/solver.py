@@ -1,94 +1,152 @@
-"""Every EV's own problem, with the state that warms each solve from the last."""
+"""Every EV's own problem, with the state that warms each solve from the last. Plans are p + jq."""
 
-from dataclasses import replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache
 
+import numba
 import numpy as np
 
-from controllers.admm.screening import Rows, no_rows
+from controllers.coupling import Coupling
 from controllers.errors import SolveError
 from controllers.local import kernel
-from controllers.problem import Problem, Schedule
+from controllers.local.fleet import Charging, part_of
+
+_WORTH_A_THREAD = 48  # EVs
+_AT_ONCE = 8192  # EVs whose solver is made for one question and dropped
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """½·Σ row_weight·ev_weight·max(0, Γp + Ξq + offset)² for each of n EVs."""
+
+    coupling: Coupling
+    row_weight: np.ndarray  # (M,)
+    ev_weight: np.ndarray  # (n,)
+    offset: np.ndarray  # (n, M)
+
+
+@dataclass(frozen=True)
+class Pull:
+    """What the network adds to the own costs of n EVs."""
+
+    charges: np.ndarray | None = None  # (n, T) per kW (real) and per kvar (imaginary)
+    stiffness: np.ndarray | None = None  # (n, T) the weight of ½(p² + q²)
+    penalty: Penalty | None = None
+
+
+@cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
 
 
 class LocalSolver:
-    """Solves the N local problems side by side. No EV's result depends on another's data."""
+    """Solves N local problems side by side. No EV's result depends on another's data."""
 
-    def __init__(self, problem: Problem) -> None:
-        fleet, self._problem = problem.fleet, problem
+    def __init__(self, charging: Charging, site: np.ndarray | None = None) -> None:
+        fleet, self._charging = charging.fleet, charging
         columns = (
             *(fleet.initial_kwh, fleet.target_kwh, fleet.min_kwh, fleet.max_kwh),
             *(fleet.p_min_kw, fleet.p_max_kw, fleet.inverter_kva),
             *(fleet.charge_efficiency, fleet.discharge_efficiency, fleet.reactive),
         )
         self._evs = np.column_stack(columns).astype(float)
-        self._stays = np.column_stack([fleet.first_step, np.maximum(fleet.end_step, fleet.first_step)])
-        self._steps = np.zeros((len(fleet), problem.steps, kernel.STEP_COLUMNS))
+        stays = np.column_stack([fleet.first_step, np.maximum(fleet.end_step, fleet.first_step)])
+        self._stays = stays.astype(np.int64)
+        self._site = np.zeros(len(fleet), np.int64) if site is None else site.astype(np.int64)
+        self._steps = np.zeros((len(fleet), charging.steps, kernel.STEP_COLUMNS))
         # With no curvature at all, power would jump with the value of energy and have no root.
-        self._kappa = max(problem.kappa, 1e-7 * problem.cost_per_kw)
-        self._charge(0.0, 0.0)
+        kappa = max(charging.kappa, 1e-7 * charging.cost_per_kw)
+        self._weights = (float(charging.step_hours), float(kappa), float(charging.reactive_weight))
+        self._tariff = charging.step_hours * np.array([charging.price, charging.feed_in_price], float)
+        self._no_rows = Coupling.empty(int(self._site.max(initial=0)) + 1, charging.steps)
 
-    def _charge(self, per_kw: np.ndarray | float, per_kvar: np.ndarray | float) -> None:
-        problem = self._problem
-        self._steps[:, :, kernel.BUY] = problem.step_hours * problem.price + per_kw
-        self._steps[:, :, kernel.SELL] = problem.step_hours * problem.feed_in_price + per_kw
-        self._steps[:, :, kernel.TILT_Q] = per_kvar * problem.fleet.reactive[:, None]
-
-    def against_rows(
-        self, rows: Rows, offset: np.ndarray, row_weight: np.ndarray, ev_weight: np.ndarray, cap: float
-    ) -> Schedule:
-        """Minimise own cost + ½·Σ weight·max(0, Γp + Ξq + offset)². Overwrites `offset` (N, M) with λ."""
-        problem = self._problem
-        weights = (float(problem.step_hours), float(self._kappa), float(problem.reactive_weight), float(cap))
-        solved = kernel.solve_fleet(
-            self._evs,
-            self._stays.astype(np.int64),
-            self._steps,
-            weights,
-            problem.site.astype(np.int64),
-            *rows.by_site,
-            np.searchsorted(rows.step, np.arange(problem.steps + 1)),
-            row_weight,
-            ev_weight,
-            offset,
+    def against(self, pull: Pull, chosen: np.ndarray | None = None) -> np.ndarray:
+        """(n, T): the plans of all EVs, or of the `chosen`, that minimise own cost and `pull` together."""
+        chosen = np.arange(len(self._evs)) if chosen is None else chosen
+        count = len(chosen)
+        plans, solved = np.empty((count, self._charging.steps), complex), np.empty(count, bool)
+        charges = (
+            np.zeros(plans.shape, complex) if pull.charges is None else np.ascontiguousarray(pull.charges)
         )
+        stiffness = np.zeros(plans.shape) if pull.stiffness is None else np.ascontiguousarray(pull.stiffness)
+        rows = pull.penalty or Penalty(self._no_rows, np.empty(0), np.ones(count), np.empty((count, 0)))
+        by_cell, offset = rows.coupling.by_cell, np.ascontiguousarray(rows.offset)
+        cells = (by_cell.indptr.astype(np.int64), by_cell.indices.astype(np.int64, copy=False), by_cell.data)
+
+        def solve(part: slice) -> None:
+            own = (chosen[part], self._evs, self._stays, self._steps, self._weights, self._tariff)
+            penalty = (self._site, cells, rows.row_weight, rows.ev_weight[part], offset[part])
+            kernel.solve_fleet(*own, charges[part], stiffness[part], *penalty, plans[part], solved[part])
+
+        threads = min(numba.config.NUMBA_NUM_THREADS, len(chosen) // _WORTH_A_THREAD)
+        if threads > 1:
+            size = -(-len(chosen) // threads)
+            list(_threads().map(solve, [slice(x, x + size) for x in range(0, len(chosen), size)]))
+        else:
+            solve(slice(None))
         if not solved.all():
-            failed = np.flatnonzero(~solved)
             raise SolveError(
-                f"The local problem of {len(failed)} EVs could not be solved, the first being number "
-                f"{failed[0] + 1} of the fleet. Check its figures, or try the central controller."
+                f"The local problem of {(~solved).sum()} EVs could not be solved, the first being number "
+                f"{chosen[~solved][0] + 1} of the fleet. Check its figures, or try the central controller."
             )
-        return Schedule(self._steps[:, :, kernel.P].copy(), self._steps[:, :, kernel.Q].copy())
-
-    def at_prices(self, per_kw: np.ndarray | float = 0.0, per_kvar: np.ndarray | float = 0.0) -> Schedule:
-        """Each EV's optimum with no rows, when it pays these (N, T) charges on top of the tariff."""
-        count = len(self._evs)
-        self._charge(per_kw, per_kvar)
-        try:
-            return self.against_rows(
-                no_rows(self._problem), np.empty((count, 0)), np.empty(0), np.ones(count), 1
-            )
-        finally:
-            self._charge(0.0, 0.0)
+        return plans
 
 
-def nearest_feasible(problem: Problem, p_kw: np.ndarray, q_kvar: np.ndarray) -> Schedule:
-    """The schedule closest to (p, q) that keeps every EV's own limits."""
-    free = np.zeros(problem.steps)
-    distance = replace(problem, price=free, feed_in_price=free, kappa=0.5, reactive_weight=0.5)
-    return LocalSolver(distance).at_prices(-p_kw, -q_kvar)
+def best_reply(charging: Charging, charges: np.ndarray) -> np.ndarray:
+    """Each EV's optimum when it pays these (N, T) charges. It is solved in parts, to keep memory small."""
+    reply = np.empty(charges.shape, complex)
+    for part in np.array_split(np.arange(len(charges)), len(charges) // _AT_ONCE + 1):
+        reply[part] = LocalSolver(part_of(charging, part)).against(Pull(charges[part]))
+    return reply
 
 
-def centred_q(problem: Problem, rows: Rows, offset: np.ndarray, best: Schedule) -> Schedule:
+def paid(charges: np.ndarray, kva: np.ndarray) -> np.ndarray:
+    """(N,): what each plan pays of these charges."""
+    return (charges.real * kva.real + charges.imag * kva.imag).sum(axis=1)
+
+
+def regret(charging: Charging, charges: np.ndarray, kva: np.ndarray) -> np.ndarray:
+    """(N,): what each EV would save by leaving its plan for its best reply to these charges."""
+
+    def cost(plan: np.ndarray) -> np.ndarray:
+        p, q = plan.real, plan.imag
+        energy = charging.step_hours * np.where(p > 0, charging.price, charging.feed_in_price) * p
+        return (energy + charging.kappa * p**2 + charging.reactive_weight * q**2).sum(axis=1) + paid(
+            charges, plan
+        )
+
+    return np.maximum(cost(kva) - cost(best_reply(charging, charges)), 0)
+
+
+def least_paid(charging: Charging, charges: np.ndarray) -> np.ndarray:
+    """(N,): the least that each EV could pay of these charges, whatever that cost it otherwise."""
+    size = np.maximum(np.maximum(abs(charges.real), abs(charges.imag)).max(axis=1, keepdims=True), 1e-300)
+    scaled = charges.real / size + 1j * (charges.imag / size)
+    return paid(charges, best_reply(_with_costs(charging, 0.0), scaled))
+
+
+def nearest_feasible(charging: Charging, kva: np.ndarray) -> np.ndarray:
+    """The plans closest to `kva` that keep every EV's own limits."""
+    return best_reply(_with_costs(charging, 0.5), -kva)
+
+
+def _with_costs(charging: Charging, weight: float) -> Charging:
+    free = np.zeros(charging.steps)
+    return replace(charging, price=free, feed_in_price=free, kappa=weight, reactive_weight=weight)
+
+
+def centred_q(charging: Charging, site: np.ndarray, pull: Penalty, best: np.ndarray) -> np.ndarray:
     """Where reactive power is free, every q that breaks none of an EV's rows is optimal. Take the middle one.
 
-    An interior-point solver, as in the paper, does much the same. Every step must have rows.
+    An interior-point solver, as in the paper, does much the same. Every step must have rows, in order.
     """
-    by_p, by_q = (x[problem.site] for x in rows.by_site)
-    room = -offset - by_p * best.p_kw[:, rows.step]
+    rows, p_kw, fleet = pull.coupling, best.real, charging.fleet
+    room, by_q = -pull.offset - rows.own_load(site, p_kw + 0j), rows.own_load(site, np.full_like(best, 1j))
     edge = np.divide(room, by_q, out=np.zeros_like(room), where=by_q != 0)
-    starts = np.searchsorted(rows.step, np.arange(problem.steps))
-    rim = np.sqrt(np.maximum(problem.fleet.inverter_kva[:, None] ** 2 - best.p_kw**2, 0))
+    starts = np.searchsorted(rows.step, np.arange(charging.steps))
+    rim = np.sqrt(np.maximum(fleet.inverter_kva[:, None] ** 2 - p_kw**2, 0))
     low = np.maximum(np.maximum.reduceat(np.where(by_q < 0, edge, -np.inf), starts, axis=1), -rim)
     high = np.minimum(np.minimum.reduceat(np.where(by_q > 0, edge, np.inf), starts, axis=1), rim)
-    free = (low < high) & problem.available & problem.fleet.reactive[:, None]
-    return Schedule(best.p_kw, np.where(free, (low + high) / 2, best.q_kvar))
+    free = (low < high) & charging.available & fleet.reactive[:, None]
+    return p_kw + 1j * np.where(free, (low + high) / 2, best.imag)

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from controllers.problem import Fleet
+from controllers.local.fleet import Fleet
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.dates import joined, read_stamps
 from cosim.inputs.horizon import Horizon, stay_instants

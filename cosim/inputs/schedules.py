@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from controllers.problem import Problem, Schedule
+from controllers.problem import Problem
+from controllers.schedule import Schedule
 from cosim.errors import all_at_once
 from cosim.inputs.notes import Notes
 from cosim.inputs.numbers import numbers, quantity

@@ -1,20 +1,18 @@
 """Schedule, replay, and put the replay's error back into the model, until the schedule holds."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from controllers.limits import PU_PER_LOADING, Tangents, VoltageLimits, total_violation
-from controllers.problem import Problem, Schedule
+from controllers.problem import Problem
 from controllers.simple import price_only
+from cosim.loops.controller import Controller
 from cosim.progress import Progress
 from feeders.linear.regulators import tap_response
 from feeders.linear.sensitivity import at_operating_point
 from validation.replay import Case, Replay, largest
 from validation.summary import Round
-
-Controller = Callable[[Problem], Schedule]
 
 _FREE_ROUNDS = 3  # after these, bounds only tighten, so that regulators cannot make the loop cycle
 _PUSH_FROM_ROUND = 6  # and from here they tighten by more than the error
@@ -33,7 +31,7 @@ def correct_until_it_holds(
     best, last, best_round, last_surprise_pu = None, None, 0, np.inf
     for number in range(1, max_rounds + 1):
         with progress.stage("controller", f"round {number}"):
-            schedule = controller(problem)
+            schedule = controller.schedule(problem)
         if last and all(map(np.array_equal, vars(schedule).values(), vars(last.schedule).values())):
             break  # the controller has no answer to the correction
         with progress.stage("replay", f"round {number}"):
@@ -41,6 +39,7 @@ def correct_until_it_holds(
             history.append(Round(round=number, change=change, chosen=False, **replay.outcome.model_dump()))
             if best is None or _rank(replay) < _rank(best):
                 best, best_round = replay, number
+                controller.keep()
             surprise_pu, foreseen_pu = _surprise_pu(problem, replay)
             if number == max_rounds or _finished(problem, replay, best, number, surprise_pu):
                 break

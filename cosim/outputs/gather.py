@@ -8,7 +8,7 @@ from importlib import metadata
 import numpy as np
 import pandas as pd
 
-from controllers.admm.loop import Record
+from controllers.admm.record import Record
 from controllers.simple import uncontrolled
 from cosim.control import communication, iteration_table
 from cosim.inputs.horizon import Horizon
@@ -66,7 +66,7 @@ def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
     resolved_fleet = FleetSettings(file="fleet.csv", reactive=run.scenario.fleet.reactive)
     scenario_text = as_toml(run.recorded.model_copy(update={"fleet": resolved_fleet}))
     iterations = iteration_table(run.record)
-    speaking = np.array([x.traffic.speaking for x in run.record.iterations], bool)
+    speaking = [x.speakers for x in run.record.iterations]
     evidence = Evidence(summary, replay, unmanaged, iterations, speaking, as_toml(run.recorded))
     stays = {name: run.horizon.spelt(run.fleet[name].to_numpy()) for name in ("arrival", "departure")}
     return Result(

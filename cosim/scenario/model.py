@@ -239,6 +239,10 @@ class ControllerSettings(Section):
         'As in `[{ evs = ["ev3"], at = 10, until = 50 }, { share = 0.05 }, { links = [["ev1", "ev2"]] }]`.',
     )
 
+    record: bool = key(
+        True, "False leaves objective and violation out of `iterations.csv`, which saves time."
+    )
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if (self.gamma is None) != (self.epsilon is None):

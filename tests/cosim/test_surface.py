@@ -9,7 +9,7 @@ import typer
 
 import cosim
 from controllers.limits import ThermalLimits, VoltageLimits
-from controllers.problem import Fleet
+from controllers.local.fleet import Fleet
 from cosim.cli import app
 from cosim.scenario.file import EXAMPLES, names_in
 from feeders.opendss.loader import builtin_names

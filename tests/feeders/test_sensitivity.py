@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from controllers.problem import Schedule
+from controllers.schedule import Schedule
 from feeders.linear.regulators import readings, tap_response
 from feeders.linear.sensitivity import at_operating_point, lindistflow
 from feeders.opendss.powerflow import solve_horizon

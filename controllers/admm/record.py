@@ -1,0 +1,72 @@
+"""The convergence record. It is the simulation's instrument: it may look at every plan, and decides nothing."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from controllers.admm.agent import Agents
+from controllers.admm.ledger import Ledger
+from controllers.admm.operator import Ending
+from controllers.admm.screening import Survey, worst_pu
+from controllers.links.link import Traffic
+from controllers.links.outages import Membership
+from controllers.problem import Problem
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """One line of the record. Its traffic includes what the operator asked after it."""
+
+    round: int
+    iteration: int  # from 1 in each round
+    step: int  # at which the plans begin
+    objective: float
+    violation_pu: float  # of the linear model
+    rows: int
+    traffic: Traffic
+    speakers: np.ndarray  # the numbers of the agents that broadcast
+
+
+@dataclass
+class Record:
+    """What happened in all rounds so far."""
+
+    iterations: list[Iteration] = field(default_factory=list)
+    endings: list[Ending] = field(default_factory=list)  # one for each round
+    memberships: list[Membership] = field(default_factory=list)  # the first, and one for each change
+
+    def add_to_last(self, traffic: Traffic) -> None:
+        """Count what was sent after the last iteration."""
+        self.iterations[-1] = replace(self.iterations[-1], traffic=self.iterations[-1].traffic + traffic)
+
+    @property
+    def traffic(self) -> Traffic:
+        """In all."""
+        return sum((x.traffic for x in self.iterations), Traffic())
+
+
+class Instrument:
+    """Measures the plans of the `groups` in this process. Of other agents it has what the operator was told."""
+
+    def __init__(self, groups: Sequence[Agents] = ()) -> None:
+        self._groups, self._problem = groups, None
+        self._survey: Survey | None = None
+
+    def measure(self, problem: Problem, ledger: Ledger) -> tuple[float, float]:
+        """The objective and the linear model's violation."""
+        kva, site_kva = ledger.present, ledger.site_kva
+        if not ledger.roster.shared and self._groups:
+            for group in self._groups:
+                assert group.seats
+                kva[np.searchsorted(ledger.roster.members, group.seats.numbers)] = group.view.offer(
+                    mean=False
+                )
+            site_kva = problem.at_sites(kva)
+        limits = self._survey.limits if self._survey and problem is self._problem else problem.limits
+        self._survey, self._problem = Survey(limits, site_kva, self._survey), problem
+        return problem.objective(kva.real, kva.imag), worst_pu(self._survey.excess)
+
+
+UNMEASURED = (math.nan, math.nan)

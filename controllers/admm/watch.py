@@ -1,0 +1,63 @@
+"""The rows that the agents have been given."""
+
+import numpy as np
+
+from controllers.admm.ledger import Ledger
+from controllers.admm.messages.downlink import Rows, packed_rows
+from controllers.admm.screening import KEYS_PER_STEP, rows_for, unpacked
+from controllers.coupling import Coupling
+from controllers.limits import Limits
+
+
+class Watch:
+    """The operator's copy of the rows. It changes only by the messages that it writes."""
+
+    def __init__(self, exact: bool) -> None:
+        self._exact, self._start = exact, 0
+        self.keys, self.coupling = np.empty(0, np.int64), Coupling.empty(0, 0)
+
+    def carried_keys(self, ledger: Ledger) -> np.ndarray:
+        """The present rows' keys in the ledger's window. Those of past steps are negative."""
+        return self.keys - (ledger.window.start - self._start) * KEYS_PER_STEP
+
+    def same_window(self, ledger: Ledger) -> bool:
+        """Whether the rows are for the steps that the ledger has."""
+        return self._start == ledger.window.start
+
+    def begin(self, limits: tuple[Limits, ...], ledger: Ledger, keys: np.ndarray) -> Rows:
+        """Turn to these rows. Those whose sensitivities the agents hold already are not sent again."""
+        self._limits, self._ledger = limits, ledger
+        sites, steps = ledger.site_kva.shape
+        old, by_site = self.carried_keys(ledger), self._sensitivities(keys)
+        _, was, now = np.intersect1d(old, keys, return_indices=True)
+        if self.coupling.sites == sites and len(was):
+            fresh = Rows(**packed_rows(unpacked(keys[now])[0], by_site[now], self._exact)).new_rows(
+                sites, steps
+            )
+            same = abs(fresh.by_site - self.coupling.by_site[was]).sum(axis=1) == 0
+        else:
+            same = np.zeros(len(was), bool)
+        kept, new = np.sort(was[same]), np.delete(np.arange(len(keys)), now[same])
+        message = Rows(
+            opens=True,
+            dropped=np.delete(np.arange(len(old)), kept),
+            shift=ledger.window.start - self._start,
+            **packed_rows(unpacked(keys[new])[0], by_site[new], self._exact),
+        )
+        self.keys, self._start = np.append(old[kept], keys[new]), ledger.window.start
+        self.coupling = message.applied_to(self.coupling, sites, steps)
+        return message
+
+    def add(self, keys: np.ndarray) -> Rows:
+        """Watch these rows too."""
+        keys = keys[~np.isin(keys, self.keys)]
+        if not len(keys):
+            return Rows()
+        message = Rows(**packed_rows(unpacked(keys)[0], self._sensitivities(keys), self._exact))
+        self.keys = np.append(self.keys, keys)
+        self.coupling = message.applied_to(self.coupling, *self._ledger.site_kva.shape)
+        return message
+
+    def _sensitivities(self, keys: np.ndarray) -> np.ndarray:
+        by_site = rows_for(self._limits, keys, len(self._ledger.site_kva))[0]
+        return by_site if self._ledger.reactive else by_site.real + 0j

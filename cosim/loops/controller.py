@@ -1,0 +1,73 @@
+"""What the loops ask of a controller."""
+
+from collections.abc import Callable
+
+from controllers.admm.easing import Proof
+from controllers.admm.loop import Admm
+from controllers.admm.record import Record
+from controllers.central import Central
+from controllers.problem import Problem
+from controllers.schedule import Schedule
+
+Callback = Callable[[Problem], Schedule]
+
+
+class Controller:
+    """A function from problem to schedule, which needs telling nothing else."""
+
+    def __init__(self, schedule: Callback, heeds_network: bool = True) -> None:
+        self.schedule, self.heeds_network = schedule, heeds_network
+        self.record = Record()
+
+    @property
+    def proof(self) -> Proof | None:
+        """Of harm that no schedule could avoid in the last problem."""
+        return None
+
+    def keep(self) -> None:
+        """The last schedule is the best so far."""
+
+    def finish(self) -> None:
+        """The schedule that was last kept is final."""
+
+    def close(self) -> None:
+        """Free whatever was started, finished or not."""
+
+
+class Centralised(Controller):
+    """`central`, which keeps its rows from one round to the next."""
+
+    def __init__(self, solver: str, tolerance_pu: float) -> None:
+        self._central = Central(solver, tolerance_pu)
+        super().__init__(self._central)
+
+    @property
+    def proof(self) -> Proof | None:
+        """From the solver's duals."""
+        return self._central.proof
+
+
+class Negotiated(Controller):
+    """`cc-admm` or `admm`, whose agents must be told what becomes of their plans."""
+
+    def __init__(self, admm: Admm) -> None:
+        super().__init__(admm)
+        self._admm, self.record = admm, admm.record
+
+    @property
+    def proof(self) -> Proof | None:
+        """From the agents' answers."""
+        easing = self._admm.operator.easing
+        return easing.proof if easing else None
+
+    def keep(self) -> None:
+        """One message."""
+        self._admm.keep()
+
+    def finish(self) -> None:
+        """Every EV confirms its schedule."""
+        self._admm.finish()
+
+    def close(self) -> None:
+        """Stop the agents' processes, if they have any."""
+        self._admm.close()
