@@ -40,6 +40,7 @@ class Central:
     def __call__(self, problem: Problem) -> Schedule:
         plugged_kva = problem.at_sites(problem.available * problem.fleet.inverter_kva[:, None])
         survey = Survey(problem.limits, problem.at_sites(as_kva(self._last or price_only(problem))))
+        self._keys = self._keys[unpacked(self._keys)[1] < len(problem.limits) - bool(problem.region)]
         for solves in range(_MAX_SOLVES):
             near = survey.worst_keys(survey.excess, plugged_kva, -_NEAR_PU, _ROWS_PER_STEP, alike=0.995)
             harmed = survey.worst_keys(

@@ -4,6 +4,7 @@ Every excess and every row is in p.u. of voltage, so that one tolerance and one 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -41,12 +42,27 @@ class Limits(Protocol):
 
 @dataclass(frozen=True)
 class Tangents:
-    """Sensitivities that replace LinDistFlow's at m (point, step) pairs."""
+    """Sensitivities that replace LinDistFlow's at m (point, step) pairs, in order of step."""
 
     point: np.ndarray  # (m,)
     step: np.ndarray  # (m,)
     r: np.ndarray  # (m, S)
     x: np.ndarray  # (m, S)
+
+    @cached_property
+    def by_step(self) -> dict[int, slice]:
+        """The pairs of each step that has any."""
+        steps, first, count = np.unique(self.step, return_index=True, return_counts=True)
+        return {t: slice(i, i + n) for t, i, n in zip(steps.tolist(), first, count, strict=True)}
+
+    def find(self, point: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """Each pair's position, or −1. Within a step the points ascend."""
+        place = np.searchsorted(self._keys, wanted := step.astype(np.int64) << 32 | point)
+        return np.where(np.append(self._keys, -1)[place] == wanted, place, -1)
+
+    @cached_property
+    def _keys(self) -> np.ndarray:
+        return self.step.astype(np.int64) << 32 | self.point
 
 
 @dataclass(frozen=True)
@@ -66,7 +82,8 @@ class VoltageLimits:
         busy = _busy_sites(p_kw, q_kvar)
         drop = self.r[:, busy] @ p_kw[busy] + self.x[:, busy] @ q_kvar[busy]
         if own := self.tangents:
-            drop[own.point, own.step] = along_rows(own.r, own.x, own.step, p_kw, q_kvar)
+            for t, rows in own.by_step.items():
+                drop[own.point[rows], t] = own.r[rows] @ p_kw[:, t] + own.x[rows] @ q_kvar[:, t]
         return -drop
 
     def squared(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
@@ -85,9 +102,7 @@ class VoltageLimits:
         """r·P + x·Q ≤ baseline − lower, or −r·P − x·Q ≤ upper − baseline."""
         r, x = self.r[index], self.x[index]
         if own := self.tangents:
-            slot = np.full(self.baseline_sq.shape, -1)
-            slot[own.point, own.step] = np.arange(len(own.point))
-            found = slot[index, step]
+            found = own.find(index, step)
             r[found >= 0], x[found >= 0] = own.r[found[found >= 0]], own.x[found[found >= 0]]
         half = np.where(side, -0.5, 0.5)
         limit = np.where(side, self.upper_sq[index, step], self.lower_sq[index, step])
@@ -107,6 +122,14 @@ class VoltageLimits:
         if self.existing_sq is None:
             return np.zeros(side.shape)
         return np.maximum(np.where(side, 0.5, -0.5) * self.existing_sq[index, step], 0)
+
+
+class Region(VoltageLimits):
+    """Where a linearisation is trusted. Leaving it harms nobody, so it gives way before any limit does."""
+
+    def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """More than any row can be broken by."""
+        return np.ones(side.shape)
 
 
 @dataclass(frozen=True)
@@ -164,10 +187,3 @@ def _busy_sites(p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray | slice:
     """The sites with any power, where they are few enough to be worth picking out."""
     busy = np.flatnonzero(p_kw.any(axis=1) | q_kvar.any(axis=1))
     return busy if len(busy) < len(p_kw) / 4 else slice(None)
-
-
-def along_rows(
-    by_p: np.ndarray, by_q: np.ndarray, step: np.ndarray, p_kw: np.ndarray, q_kvar: np.ndarray
-) -> np.ndarray:
-    """(m,): each row's by_p·P + by_q·Q at its own step."""
-    return np.einsum("ms,ms->m", by_p, p_kw.T[step]) + np.einsum("ms,ms->m", by_q, q_kvar.T[step])

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.limits import Limits, ThermalLimits, VoltageLimits
+from controllers.limits import Limits, Region, ThermalLimits, VoltageLimits
 from controllers.local.fleet import Charging
 from controllers.schedule import summed_by_site
 
@@ -16,11 +16,12 @@ class Problem(Charging):
     site: np.ndarray  # (N,) each EV's column in the sensitivities
     voltage: VoltageLimits
     thermal: ThermalLimits | None = None
+    region: Region | None = None  # in later rounds: a controller that keeps within it is corrected sooner
 
     @property
     def limits(self) -> tuple[Limits, ...]:
         """The network limits that are enforced."""
-        return (self.voltage,) if self.thermal is None else (self.voltage, self.thermal)
+        return tuple(x for x in (self.voltage, self.thermal, self.region) if x)
 
     def at_sites(self, per_ev: np.ndarray) -> np.ndarray:
         """Sum an (N, T) array over the EVs of each site, to (S, T)."""

@@ -15,13 +15,14 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.prices import read_prices
 from cosim.progress import Progress
 from cosim.scenario.model import LimitSettings, Scenario
-from feeders.linear.sensitivity import lindistflow
+from feeders.linear.sensitivity import lindistflow, median_step
 from feeders.model import Feeder
-from feeders.opendss.demand import Clock
 from feeders.opendss.loader import load_feeder
-from feeders.opendss.powerflow import Flow, Grid, solve_horizon
+from feeders.opendss.powerflow import Flow, solve_horizon
+from feeders.opendss.series import Grid
+from feeders.opendss.shapes import Clock
 from feeders.points import place, watched_points
-from validation.replay import Case, Standard
+from validation.case import Case, Standard
 
 MAX_NODE_STEPS = 100_000_000
 _SAG_ALLOWANCE = 1.5  # how much more current than at nominal voltage the fleet could ever draw
@@ -32,65 +33,86 @@ def build_case(
 ) -> tuple[Case, pd.DataFrame]:
     """The case, and its fleet as a table."""
     with progress.stage("inputs"), public_errors():
-        price, feed_in_price = read_prices(scenario.tariff, horizon, notes)
+        prices = read_prices(scenario.tariff, horizon, notes)
         feeder = load_feeder(**scenario.feeder.model_dump())
         if len(feeder.nodes.names) * horizon.steps > MAX_NODE_STEPS:
             raise InputError(
                 f"The run has over {MAX_NODE_STEPS:,} node-steps, the limit. Lower horizon.steps."
             )
         notes.warnings += feeder.notes
-        standard, clock = _standard(scenario.limits, feeder), _clock(horizon)
-        demand = read_demand(scenario.load, feeder, horizon, clock, notes)
+        standard = _standard(scenario.limits, feeder)
+        demand = read_demand(scenario.load, feeder, horizon, notes)
         table = read_fleet(scenario.fleet, feeder, horizon, notes)
         with public_errors(scenario.fleet.file or ""):
             sites, site = place(feeder, list(table["ev_id"]), list(table["node"]))
         fleet = as_arrays(table, horizon, scenario.fleet.reactive)
-        grid = Grid(feeder, clock, demand, sites, watched_points(feeder, sites, scenario.limits.at == "all"))
+        points = watched_points(feeder, sites, scenario.limits.at == "all")
+        grid = Grid(feeder, clock_of(horizon), demand, sites, points)
     with progress.stage("baseline"), public_errors():
-        baseline = _baseline(grid, horizon, scenario)
+        baseline = solve_baseline(grid, horizon, scenario.feeder.source)
     with progress.stage("sensitivities"), public_errors():
-        model = lindistflow(grid, baseline, currents=standard.thermal)
-    squared = grid.points.per_unit(baseline.node_v) ** 2
-    bounds = [np.full_like(squared, limit**2) for limit in (standard.v_min_pu, standard.v_max_pu)]
-    voltage, thermal, rated = (
-        VoltageLimits(squared, model.r, model.x, bounds[0], bounds[1], None, squared - squared.clip(*bounds)),
-        None,
-        np.empty(0, int),
-    )
+        # A rolling controller may know nothing of the later steps.
+        step = 0 if scenario.operation.mode == "rolling" else median_step(baseline)
+        model, count = lindistflow(grid, baseline.controlled[step], standard.thermal), len(points.names)
+    voltage = voltage_limits(points.per_unit(baseline.node_v), model.r[:count], model.x[:count], standard)
+    thermal, rated = None, np.empty(0, int)
     if model.amps_per_kw is not None:
-        site_kva = np.bincount(site, fleet.inverter_kva)
-        rated, thermal = _thermal_limits(baseline.current_a, model.amps_per_kw, standard.rating_a, site_kva)
-    cost = scenario.cost
+        # Those that the fleet could bring to their rating. The replay checks all.
+        reach = abs(model.amps_per_kw) @ np.bincount(site, fleet.inverter_kva) / standard.rating_a
+        reach = standard.loading(baseline) + reach[:, None] / standard.season(baseline)
+        rated = np.flatnonzero(
+            (_SAG_ALLOWANCE * reach > 1).any(axis=1) | (scenario.operation.mode == "rolling")
+        )
+        thermal = thermal_limits(
+            baseline, model.amps_per_kw[rated] / standard.rating_a[rated, None], rated, standard
+        )
+    cost, held = scenario.cost, scenario.replay.controls == "held"
     problem = Problem(
-        fleet,
-        horizon.step_hours,
-        price,
-        feed_in_price,
-        cost.kappa,
-        cost.reactive_weight,
-        site,
-        voltage,
-        thermal,
+        fleet, horizon.step_hours, *prices, cost.kappa, cost.reactive_weight, site, voltage, thermal
     )
-    held = scenario.replay.controls == "held"
-    return Case(grid, baseline, problem, standard, held, list(table["ev_id"]), horizon.labels, rated), table
+    sensors = model.r[count:] + 1j * model.x[count:]
+    return Case(
+        grid, baseline, problem, standard, held, list(table["ev_id"]), horizon.labels, rated, sensors
+    ), table
 
 
-def _clock(horizon: Horizon) -> Clock:
+def voltage_limits(
+    baseline_pu: np.ndarray, r: np.ndarray, x: np.ndarray, standard: Standard
+) -> VoltageLimits:
+    """The uncorrected model about a (K, T) baseline."""
+    squared, limits = baseline_pu**2, (standard.v_min_pu**2, standard.v_max_pu**2)
+    if standard.no_worse:
+        return VoltageLimits(squared, r, x, np.minimum(squared, limits[0]), np.maximum(squared, limits[1]))
+    lower, upper = (np.full_like(squared, limit) for limit in limits)
+    return VoltageLimits(squared, r, x, lower, upper, None, squared - squared.clip(*limits))
+
+
+def thermal_limits(
+    baseline: Flow, per_kw: np.ndarray, rated: np.ndarray, standard: Standard
+) -> ThermalLimits:
+    """The same for the `rated` conductors."""
+    share = baseline.current_a[rated] / standard.rating_a[rated, None]
+    upper = np.broadcast_to(standard.season(baseline), baseline.current_a.shape)[rated]
+    if standard.no_worse:
+        return ThermalLimits(share, per_kw, np.maximum(abs(share), upper))
+    return ThermalLimits(share, per_kw, upper, np.maximum(abs(share) - upper, 0))
+
+
+def clock_of(horizon: Horizon) -> Clock:
+    """The horizon in hours from 1 January."""
     wall = horizon.wall(horizon.edges[:-1])
     new_year = np.datetime64(int(wall[0]), "s").astype("datetime64[Y]").astype("datetime64[s]").astype(int)
     return Clock((wall - new_year) / 3600, horizon.step_hours)
 
 
-def _baseline(grid: Grid, horizon: Horizon, scenario: Scenario) -> Flow:
+def solve_baseline(grid: Grid, horizon: Horizon, origin: str) -> Flow:
+    """The power flow without EVs, which must settle in every step."""
     idle = np.zeros((len(grid.sites.names), horizon.steps))
     baseline = solve_horizon(grid, idle, idle)
     if len(failed := np.flatnonzero(~baseline.converged)):
         raise InputError(
-            f"{scenario.feeder.source}: even without EVs the power flow or its controls do not settle in "
-            f"{len(failed)} steps, first at {horizon.labels[failed[0]]}, when the loads ask "
-            f"{grid.demand.p_kw[:, failed[0]].sum():,.0f} kW. Lower load.scale, or check the load's "
-            "unit and the controls."
+            f"{origin}: even without EVs the power flow or its controls do not settle in {len(failed)} steps, "
+            f"first at {horizon.labels[failed[0]]}. Lower load.scale, or check the load's unit and the controls."
         )
     return baseline
 
@@ -103,21 +125,13 @@ def _standard(limits: LimitSettings, feeder: Feeder) -> Standard:
         if not own.any():
             near = difflib.get_close_matches(name.lower(), set(conductors.element), n=1, cutoff=0.2)
             raise InputError(
-                f"limits.ratings: the feeder has no line or transformer {name!r}. "
+                f"limits.ratings: the feeder has no line, transformer or other rated element {name!r}. "
                 f'Name it with its class, as in "{(near or ["transformer.tr1"])[0]}".'
             )
         rating_a[own], default[own] = (
             conductors.rating_a[own] * rating / conductors.element_rating[own],
             False,
         )
-    return Standard(limits.v_min_pu, limits.v_max_pu, limits.tolerance_pu, limits.thermal, rating_a, default)
-
-
-def _thermal_limits(
-    baseline_a: np.ndarray, amps_per_kw: np.ndarray, rating_a: np.ndarray, site_kva: np.ndarray
-) -> tuple[np.ndarray, ThermalLimits]:
-    """The conductors that the fleet could bring to their rating, and their limits. The replay checks all."""
-    reach_a = abs(baseline_a).max(axis=1) + abs(amps_per_kw) @ site_kva
-    rated = np.flatnonzero(_SAG_ALLOWANCE * reach_a > rating_a)
-    baseline, per_kw = (x[rated] / rating_a[rated, None] for x in (baseline_a, amps_per_kw))
-    return rated, ThermalLimits(baseline, per_kw, np.ones(baseline.shape), np.maximum(abs(baseline) - 1, 0))
+    seasonal = ~np.isin(conductors.element, [name.lower() for name in limits.ratings or ()])
+    bounds = limits.v_min_pu, limits.v_max_pu, limits.tolerance_pu
+    return Standard(*bounds, limits.thermal, limits.existing == "no-worse", rating_a, default, seasonal)

@@ -18,7 +18,7 @@ from cosim.inputs.notes import Notes
 from cosim.loops.controller import Callback, Centralised, Controller, Negotiated
 from cosim.progress import Progress
 from cosim.scenario.model import Scenario
-from validation.replay import Case
+from validation.case import Case
 from validation.summary import EVERYTHING_SENT, Communication
 
 _OPEN_LOOP: dict[str, Callback] = {"price-only": price_only, "uncontrolled": uncontrolled}
@@ -75,7 +75,7 @@ def checked(controller: Callback) -> Controller:
             )
         return Schedule(*(x.astype(float) for x in arrays))
 
-    return Controller(call)
+    return Controller(call, ours=False)
 
 
 def iteration_table(record: Record) -> pd.DataFrame:
@@ -93,7 +93,7 @@ def communication(
     if not record.iterations:
         return Communication(**asdict(record.traffic))
     cut_off = [ev_ids[i] for i in np.flatnonzero(~record.memberships[-1].active)]
-    if record.endings[chosen_round - 1] is Ending.LIMIT and scenario.controller.stop_early:
+    if Ending.LIMIT in record.endings[chosen_round - 1 : chosen_round] and scenario.controller.stop_early:
         notes.warnings.append(
             "The agents had not agreed by controller.max_iterations, "
             "so the schedule is not proven to be the cheapest."

@@ -28,7 +28,7 @@ def describe(source: str) -> dict[str, Any]:
         "voltage_levels_kv": sorted(
             {float(f"{math.sqrt(3) * x / 1000:.4g}") for x in nodes.base_v[nodes.live]}, reverse=True
         ),
-        "regulators": [name for name, _ in feeder.regulators],
+        "regulators": [name.split(".", 1)[1] for name, _ in feeder.regulators],
         "switched_capacitors": list(feeder.switched_capacitors),
         "generators": [name for name in feeder.sources if name != "vsource.source"],
         "transformer_kva": {name: kva for name, kva in ratings if name.startswith("transformer.")},

@@ -21,7 +21,7 @@ from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import load_scenario, validated
 from cosim.scenario.model import Scenario
-from validation.replay import Case
+from validation.case import Case
 
 Source = Scenario | str | os.PathLike[str]
 _Maker = Callable[[Case, pd.DataFrame, Notes], Controller]
@@ -91,11 +91,11 @@ def _judged(
         case, fleet = build_case(scenario, horizon, notes, progress)
         with closing(make(case, fleet, notes)) as controller:
             max_rounds = scenario.replay.max_rounds if controller.heeds_network else 1
-            best, history = correct_until_it_holds(case, controller, max_rounds, progress)
+            corrected = correct_until_it_holds(case, controller, max_rounds, progress)
             controller.finish()
         record = controller.record
         return gather(
-            Finished(scenario, recorded_as or scenario, name, horizon, fleet, best, history, record),
+            Finished(scenario, recorded_as or scenario, name, horizon, fleet, corrected, record),
             notes,
             progress,
         )

@@ -17,11 +17,13 @@ class Nodes:
     """The circuit's n nodes. Arrays have n + 1 entries, the last being earth."""
 
     names: tuple[str, ...]  # "bus.1"
-    base_v: np.ndarray  # line-to-neutral base of the node's bus
+    base_v: np.ndarray  # line-to-neutral base of the node's bus; behind a centre tap, that of one half
     no_load_v: np.ndarray  # complex
     live: np.ndarray  # an energised phase conductor
     neutral: np.ndarray  # a return conductor of an energised bus, or earth
+    floating: np.ndarray  # wired to neither a supply nor earth, as a load's own star point may be
     ungrounded: np.ndarray  # on a system with no neutral, where voltage to earth means nothing
+    split: np.ndarray  # on a system whose phases are twice the base apart, as behind a centre tap
 
     @cached_property
     def index(self) -> dict[str, int]:
@@ -45,30 +47,57 @@ class Load:
     legs: tuple[Leg, ...]
     kw: float
     kvar: float
+    leg_v: float  # its rating across each leg
     shape: str  # "" when it has none
-    status: str  # "variable", "fixed" or "exempt"
+    fixed: bool  # it follows no shape
     voltage_exponents: tuple[float, float]  # P and Q vary as V to these powers
 
 
 @dataclass(frozen=True)
 class Shape:
-    """An OpenDSS load shape: each value holds up to its hour, and the series repeats."""
+    """One of the script's series of multipliers, temperatures or prices. It repeats after its last hour."""
 
     hours: np.ndarray
-    p: np.ndarray
-    q: np.ndarray | None
+    values: dict[str, np.ndarray]  # by the name of their property
+    between: str  # a point's value holds "before" it or "after" it, or is joined to the next by a "line"
     actual: bool  # kW and kvar rather than multipliers
 
 
 @dataclass(frozen=True)
+class Primitive:
+    """One element's admittance between its own conductors."""
+
+    nodes: np.ndarray  # (c,) node of each conductor
+    y: np.ndarray  # (c, c) siemens
+
+
+@dataclass(frozen=True)
+class Network:
+    """The circuit without its loads and generators, as the script leaves it."""
+
+    elements: dict[str, Primitive]
+    source_a: np.ndarray  # (n,) the current that the voltage sources inject
+
+
+@dataclass(frozen=True)
+class Switch:
+    """A fuse, relay, recloser or switch control, and the terminal that it opens."""
+
+    device: str
+    element: str
+    terminal: int
+    closed: tuple[bool, ...]  # each conductor, as the script leaves it
+
+
+@dataclass(frozen=True)
 class Conductors:
-    """The C rated phase conductors of lines and transformer windings."""
+    """The C phase conductors that have a rating, at every terminal of their elements."""
 
     element: tuple[str, ...]  # "transformer.tr1"
     label: tuple[str, ...]  # element, and the node that the conductor meets
     position: np.ndarray  # (C,) among the element's own conductors
     rating_a: np.ndarray  # (C,)
-    element_rating: np.ndarray  # (C,) as the script states it: kVA for a transformer, A for a line
+    element_rating: np.ndarray  # (C,) as the script states it: kVA for a transformer, otherwise A
     default_rating: np.ndarray  # (C,) True where the script states none
 
 
@@ -81,6 +110,7 @@ class Sensor:
     conductor: int  # I flows through it, into the winding
     per_volt: float
     per_amp: complex
+    band: float  # the distance from 1 at which it acts
 
 
 @dataclass(frozen=True)
@@ -89,23 +119,34 @@ class Feeder:
 
     name: str
     commands: tuple[str, ...]
+    as_written: tuple[str, ...]  # the same, with nothing mended but the names of files
     data_files: dict[str, bytes]
     frequency_hz: float
     load_multiplier: float
     controls_off: bool
+    seasonal: bool  # ratings change with the season
+    network: Network
     nodes: Nodes
     loads: tuple[Load, ...]
-    sources: dict[str, str]  # PV, generators, storage and the like, each with its shape or ""
-    shapes: dict[str, Shape]
+    sources: tuple[str, ...]  # PV, generators, storage and the like
+    shapes: dict[str, Shape]  # by class and name
     conductors: Conductors
-    regulators: tuple[tuple[str, int], ...]  # transformer and tapped winding
+    regulators: tuple[tuple[str, int], ...]  # "transformer.reg1" and its tapped winding
     sensors: tuple[Sensor, ...]
     switched_capacitors: tuple[str, ...]
+    switches: tuple[Switch, ...]
     edges: tuple[tuple[str, str], ...]  # pairs of buses
     source_bus: str
     coordinates: dict[str, tuple[float, float]]
     base_case_v: np.ndarray | None  # (n + 1,) complex, at nominal load; None if that diverges
     notes: tuple[str, ...]
+
+    @property
+    def controlled(self) -> list[str]:
+        """The elements whose admittance a control may change."""
+        capacitors = (f"capacitor.{name}" for name in self.switched_capacitors)
+        names = (*(x for x, _ in self.regulators), *capacitors, *(x.element for x in self.switches))
+        return [name for name in dict.fromkeys(names) if name in self.network.elements]
 
 
 def bus_of(node: str) -> str:

@@ -33,10 +33,14 @@ class Points:
 
     def incidence(self, node_count: int) -> sparse.csr_array:
         """(K, n): +1 at each pair's first terminal and −1 at its second."""
-        pairs, shape = np.arange(len(self.names)), (len(self.names), node_count + 1)
-        nodes = np.concatenate([self.plus, self.minus]) % (node_count + 1)
-        signs = np.repeat([1.0, -1.0], len(pairs))
-        return sparse.csr_array((signs, (np.tile(pairs, 2), nodes)), shape=shape)[:, :node_count]
+        return incidence(self.plus, self.minus, node_count)
+
+
+def incidence(plus: np.ndarray, minus: np.ndarray, node_count: int) -> sparse.csr_array:
+    """The matrix that takes node voltages to those across these pairs."""
+    pairs, nodes = np.arange(len(plus)), np.concatenate([plus, minus]) % (node_count + 1)
+    signs, shape = np.repeat([1.0, -1.0], len(pairs)), (len(pairs), node_count + 1)
+    return sparse.csr_array((signs, (np.tile(pairs, 2), nodes)), shape=shape)[:, :node_count]
 
 
 @dataclass(frozen=True)
@@ -50,8 +54,8 @@ class Sites:
 
 def is_energised(nodes: Nodes, leg: Leg) -> bool:
     """Whether there is a supply across the leg."""
-    ends = list(leg)
-    return bool(leg[0] != leg[1] and nodes.live[ends].any() and (nodes.live | nodes.neutral)[ends].all())
+    (a, b), live, neutral = leg, nodes.live, nodes.neutral
+    return bool(a != b and ((live[a] and (live[b] or neutral[b])) or (live[b] and neutral[a])))
 
 
 def leg_name(nodes: Nodes, leg: Leg) -> str:
@@ -60,27 +64,25 @@ def leg_name(nodes: Nodes, leg: Leg) -> str:
     return name if leg[1] == GROUND else f"{name}.{nodes.names[leg[1]].rsplit('.', 1)[1]}"
 
 
-def _opposed(nodes: Nodes, leg: Leg) -> bool:
+def opposed(nodes: Nodes, leg: Leg) -> bool:
     """Whether the leg spans the two halves of a centre-tapped winding."""
-    a, b = nodes.no_load_v[list(leg)]
-    return bool(nodes.live[list(leg)].all()) and abs(np.angle(a / b, deg=True)) > 150
+    a, b = nodes.no_load_v[leg[0]], nodes.no_load_v[leg[1]]
+    return bool(nodes.live[leg[0]] and nodes.live[leg[1]] and (a / b).real < -0.87 * abs(a / b))
 
 
-def _base_v(nodes: Nodes, leg: Leg) -> float:
-    if not nodes.live[list(leg)].all():
-        return float(nodes.base_v[leg[0]])
-    if nodes.ungrounded[leg[0]]:
-        # OpenDSS chose the base from the voltage to earth, which an isolated winding splits in two.
-        across_pu = abs(nodes.no_load_v[leg[0]] - nodes.no_load_v[leg[1]]) / nodes.base_v[leg[0]]
-        pair_only = len(nodes.of_bus[bus_of(nodes.names[leg[0]])]) == 2
-        return float(nodes.base_v[leg[0]]) * (2 if pair_only and across_pu > 1.9 else math.sqrt(3))
-    return float(nodes.base_v[leg[0]]) * (2 if _opposed(nodes, leg) else math.sqrt(3))
+def span(nodes: Nodes, leg: Leg) -> float:
+    """The leg's base over its bus's."""
+    if nodes.live[leg[0]] and nodes.live[leg[1]]:
+        return 2 if nodes.split[leg[0]] else math.sqrt(3)
+    # The high leg of a delta, or a phase of one that is earthed at a corner, is further from earth.
+    across_v = abs(nodes.no_load_v[leg[0]] - nodes.no_load_v[leg[1]])
+    return math.sqrt(3) if across_v > 1.45 * nodes.base_v[leg[0]] else 1
 
 
 def _phase(nodes: Nodes, leg: Leg) -> str:
     ends = [node for node in leg if nodes.live[node]]
     bus = [node for node in nodes.of_bus[bus_of(nodes.names[ends[0]])] if nodes.live[node]]
-    if len(bus) == 2 and _opposed(nodes, (bus[0], bus[1])):
+    if len(bus) == 2 and opposed(nodes, (bus[0], bus[1])):
         # Node numbers on a secondary say nothing of its phase; the angle of its first half does.
         turn = np.angle(nodes.no_load_v[bus[0]] / nodes.no_load_v[np.argmax(nodes.live)], deg=True)
         return "abc"[round((-turn - 15) / 120) % 3]
@@ -97,7 +99,7 @@ def points_across(nodes: Nodes, legs: Iterable[Leg]) -> Points:
         names=tuple(leg_name(nodes, leg) for leg in kept),
         plus=np.array([leg[0] for leg in kept], int),
         minus=np.array([leg[1] for leg in kept], int),
-        base_v=np.array([_base_v(nodes, leg) for leg in kept]),
+        base_v=np.array([nodes.base_v[leg[0]] * span(nodes, leg) for leg in kept]),
         phase=tuple(_phase(nodes, leg) for leg in kept),
     )
 
@@ -107,14 +109,23 @@ def _supply_legs(nodes: Nodes, bus: str) -> list[Leg]:
     phases = [node for node in nodes.of_bus[bus] if nodes.live[node]]
     if phases and nodes.ungrounded[phases[0]]:
         return list(combinations(phases, 2))
-    neutral = next((node for node in nodes.of_bus[bus] if nodes.neutral[node]), GROUND)
+    neutral = next(
+        (node for node in nodes.of_bus[bus] if nodes.neutral[node] and not nodes.floating[node]), GROUND
+    )
     return [(phase, neutral) for phase in phases]
+
+
+def _outer_legs(nodes: Nodes, load: Load) -> Iterable[Leg]:
+    """A star point that is wired to nothing lies inside the load, whose supply is then between the phases."""
+    if len(load.legs) > 1 and nodes.floating[load.legs[0][1]] and len({leg[1] for leg in load.legs}) == 1:
+        return combinations([leg[0] for leg in load.legs], 2)
+    return load.legs
 
 
 def watched_points(feeder: Feeder, sites: Sites | None = None, everywhere: bool = False) -> Points:
     """Each energised phase of each load and EV, and with `everywhere` those of every bus too."""
     nodes = feeder.nodes
-    legs = [leg for load in feeder.loads for leg in load.legs if is_energised(nodes, leg)]
+    legs = [leg for load in feeder.loads for leg in _outer_legs(nodes, load) if is_energised(nodes, leg)]
     if sites:
         legs += zip(sites.legs.plus.tolist(), sites.legs.minus.tolist(), strict=True)
     if everywhere:
@@ -123,13 +134,21 @@ def watched_points(feeder: Feeder, sites: Sites | None = None, everywhere: bool 
 
 
 def sockets(feeder: Feeder, load: Load) -> list[str]:
-    """Where a single-phase charger at this customer could connect."""
-    legs = [leg for leg in load.legs if is_energised(feeder.nodes, leg)]
-    if legs:
-        halves = [leg[0] for leg in _supply_legs(feeder.nodes, bus_of(feeder.nodes.names[legs[0][0]]))]
-        if len(halves) == 2 and _opposed(feeder.nodes, (halves[0], halves[1])):
-            legs = [(halves[0], halves[1])]
-    return [leg_name(feeder.nodes, leg) for leg in legs if _refusal(feeder.nodes, leg) is None]
+    """Where a single-phase charger at this customer could connect.
+
+    That is across both halves of a centre tap if there is one, and otherwise as the load is connected, unless
+    its return is one that no charger could use.
+    """
+    nodes = feeder.nodes
+    legs = [leg for leg in load.legs if is_energised(nodes, leg)]
+    if not legs:
+        return []
+    supply = _supply_legs(nodes, bus := bus_of(nodes.names[legs[0][0]]))
+    phases = [node for node in nodes.of_bus[bus] if nodes.live[node]]
+    halves = [pair for pair in combinations(phases, 2) if nodes.split[pair[0]] and opposed(nodes, pair)]
+    usable = halves[:1] or [leg for leg in legs if _refusal(nodes, leg) is None]
+    usable = usable or [leg for leg in supply if any(leg[0] in own for own in legs)]
+    return [leg_name(nodes, leg) for leg in usable if _refusal(nodes, leg) is None]
 
 
 def customers(feeder: Feeder) -> list[list[str]]:
@@ -137,7 +156,8 @@ def customers(feeder: Feeder) -> list[list[str]]:
     found, unpaired = [], dict[str, list[Leg]]()
     for load in feeder.loads:
         own = sockets(feeder, load)
-        if len(load.legs) == len(own) == 1 and own[0] != leg_name(feeder.nodes, load.legs[0]):
+        on_a_half = feeder.nodes.split[load.legs[0][0]] and not feeder.nodes.live[load.legs[0][1]]
+        if len(load.legs) == len(own) == 1 and on_a_half:
             halves = unpaired.setdefault(own[0], [])
             if halves and halves[-1] != load.legs[0]:
                 halves.pop()
@@ -150,6 +170,8 @@ def customers(feeder: Feeder) -> list[list[str]]:
 def _refusal(nodes: Nodes, leg: Leg) -> str | None:
     if not is_energised(nodes, leg):
         return "has no supply across it (it is dead, or both ends are the same conductor)"
+    if nodes.floating[leg[0]] or nodes.floating[leg[1]]:
+        return "returns through a star point that is wired to nothing; connect it to a neutral or to earth"
     if nodes.ungrounded[leg[0]] and leg[1] == GROUND:
         return "connects to earth on a system without a neutral; connect it across two phases, as in bus.1.2"
     return None

@@ -6,60 +6,22 @@ from functools import cached_property
 import numpy as np
 
 from controllers.limits import PU_PER_LOADING
-from controllers.problem import Problem
 from controllers.schedule import Schedule
-from feeders.opendss.powerflow import Flow, Grid, solve_horizon
+from feeders.opendss.powerflow import Flow, Operation, solve_horizon
+from validation.case import Case
 from validation.summary import Outcome
 
 
-@dataclass(frozen=True)
-class Standard:
-    """What a schedule is held to."""
-
-    v_min_pu: float
-    v_max_pu: float
-    tolerance_pu: float
-    thermal: bool
-    rating_a: np.ndarray  # (C,)
-    default_rating: np.ndarray  # (C,) True where neither the script nor the user gave one
-
-    @property
-    def loading_limit(self) -> float:
-        """The highest share of a rating that passes."""
-        return 1 + self.tolerance_pu / PU_PER_LOADING
-
-    def excess_pu(self, v_pu: np.ndarray) -> np.ndarray:
-        """How far outside the limits each voltage is. Negative is inside."""
-        return np.maximum(self.v_min_pu - v_pu, v_pu - self.v_max_pu)
+def replayed(case: Case, schedule: Schedule, held: bool = False) -> "Replay":
+    """Solve the horizon with this schedule. `held` holds the controls whatever the scenario says."""
+    controls = case.baseline.controls if held or case.controls_held else None
+    return Replay(case, schedule, solve_horizon(case.grid, *case.site_power(schedule), controls))
 
 
-@dataclass(frozen=True)
-class Case:
-    """A feeder with its fleet, its baseline and its uncorrected linear problem."""
-
-    grid: Grid
-    baseline: Flow
-    problem: Problem
-    standard: Standard
-    controls_held: bool
-    ev_ids: list[str]
-    times: list[str]  # (T,) the start of each step
-    rated: np.ndarray  # the conductors that `problem.thermal` covers
-
-    @cached_property
-    def without_evs(self) -> "Replay":
-        """The baseline, as the replay of an idle fleet."""
-        idle = np.zeros(self.problem.available.shape)
-        return Replay(self, Schedule(idle, idle), self.baseline)
-
-    def site_power(self, schedule: Schedule) -> tuple[np.ndarray, np.ndarray]:
-        """(S, T) kW and kvar."""
-        return self.problem.at_sites(schedule.p_kw), self.problem.at_sites(schedule.q_kvar)
-
-    def replay(self, schedule: Schedule, held: bool = False) -> "Replay":
-        """Solve the horizon with this schedule. `held` holds the controls whatever the scenario says."""
-        controls = self.baseline.controls if held or self.controls_held else None
-        return Replay(self, schedule, solve_horizon(self.grid, *self.site_power(schedule), controls))
+def without_evs(case: Case) -> "Replay":
+    """The baseline, as the replay of an idle fleet."""
+    idle = np.broadcast_to(0.0, case.problem.available.shape)
+    return Replay(case, Schedule(idle, idle), case.baseline)
 
 
 @dataclass(frozen=True)
@@ -78,7 +40,7 @@ class Replay:
     @cached_property
     def loading(self) -> np.ndarray:
         """(C, T) current as a share of rating."""
-        return abs(self.flow.current_a) / self.case.standard.rating_a[:, None]
+        return self.case.standard.loading(self.flow)
 
     @cached_property
     def excess_pu(self) -> list[np.ndarray]:
@@ -87,11 +49,30 @@ class Replay:
         overload = [PU_PER_LOADING * (self.loading - 1)] if standard.thermal else []
         return [standard.excess_pu(self.v_pu), *overload]
 
+    @cached_property
+    def harm_pu(self) -> list[np.ndarray]:
+        """The same, but beyond the baseline too where that is outside a limit."""
+        case, (low, high) = self.case, self.case.harmless_pu
+        overload = [PU_PER_LOADING * (self.loading - case.harmless_loading)] if case.standard.thermal else []
+        return [np.maximum(low - self.v_pu, self.v_pu - high), *overload]
+
+    @property
+    def judged_pu(self) -> list[np.ndarray]:
+        """Whichever of the two the verdict goes by."""
+        return self.harm_pu if self.case.standard.no_worse else self.excess_pu
+
+    @cached_property
+    def trips(self) -> list[Operation]:
+        """What protection does here, that it does not do in the same step without EVs."""
+        anyway = {(x.device, x.step) for x in self.case.baseline.operations}
+        protective = (x for x in self.flow.operations if not x.device.startswith("swtcontrol."))
+        return [x for x in protective if (x.device, x.step) not in anyway]
+
     @property
     def holds(self) -> bool:
-        """Whether every step converged within the network's limits."""
-        tolerance_pu = self.case.standard.tolerance_pu
-        return bool(self.flow.converged.all()) and all((x <= tolerance_pu).all() for x in self.excess_pu)
+        """Whether every step converged within the network's limits, and nothing tripped."""
+        within = all((x <= self.case.standard.tolerance_pu).all() for x in self.judged_pu)
+        return bool(self.flow.converged.all()) and within and not self.trips
 
     @cached_property
     def linear_pu(self) -> np.ndarray:
@@ -101,10 +82,10 @@ class Replay:
     @cached_property
     def held_pu(self) -> np.ndarray:
         """(K, T) with taps and capacitors as in the baseline, which is what the linear model describes."""
-        feeder = self.case.grid.feeder
-        if self.case.controls_held or not (feeder.regulators or feeder.switched_capacitors):
+        now, before = self.flow.controls, self.case.baseline.controls
+        if now.capacitor_states == before.capacitor_states and np.array_equal(now.taps_pu, before.taps_pu):
             return self.v_pu
-        return self.case.replay(self.schedule, held=True).v_pu
+        return replayed(self.case, self.schedule, held=True).v_pu
 
     @cached_property
     def unbalance_percent(self) -> np.ndarray | None:
@@ -121,12 +102,15 @@ class Replay:
     def outcome(self) -> Outcome:
         """The headline figures."""
         problem, p_kw, lowest = self.case.problem, self.schedule.p_kw, largest(-self.v_pu)
+        added_kwh = problem.step_hours * (self.flow.losses_kw - self.case.baseline.losses_kw)
         return Outcome(
             objective=problem.objective(p_kw, self.schedule.q_kvar),
             energy_cost=problem.energy_cost(p_kw),
             min_pu=lowest and -lowest,
             max_pu=largest(self.v_pu),
             violation_pu=largest(np.maximum(self.excess_pu[0], 0)),
+            harm_pu=largest(np.maximum(self.harm_pu[0], 0)),
+            loss_cost=largest((problem.price * added_kwh).sum(keepdims=True)),
             max_loading=largest(self.loading),
             diverged_steps=int((~self.flow.converged).sum()),
         )

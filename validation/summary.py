@@ -41,6 +41,7 @@ class Voltage(Record):
     worsened: int  # that were outside, and are now further out
     existing: int  # that were outside, and are no further out
     worst: list[Violation]
+    harm_pu: float | None = None  # the most by which any is outside both the limit and its own baseline
 
 
 class Thermal(Record):
@@ -52,6 +53,7 @@ class Thermal(Record):
     conductor: str | None
     time: str | None
     rating_is_default: bool | None
+    harm: float | None = None  # the most by which any is over both its rating and its own baseline
 
 
 class Communication(Record):
@@ -87,6 +89,8 @@ class Outcome(Record):
     violation_pu: float | None
     max_loading: float | None
     diverged_steps: int
+    harm_pu: float | None = None
+    loss_cost: float | None = None
 
 
 class Round(Outcome):
@@ -103,6 +107,46 @@ class CrossCheck(Record):
     method: str
     steps: int  # that were compared
     difference_pu: float | None
+    as_given_pu: float | None = None  # at nominal load, against the network exactly as the user gave it
+
+
+class SelfCheck(Record):
+    """The baseline against the script, run plainly in another engine."""
+
+    steps: int  # that were compared
+    difference_pu: float
+    load: str | None  # at which it is largest
+    time: str
+
+
+class Protection(Record):
+    """A protective device or a switch control that acted in the replay."""
+
+    device: str
+    step: int
+    time: str
+    action: str
+    caused_by_evs: bool
+
+
+class ForcedHarm(Record):
+    """In the last linear model, every schedule that meets the EVs' targets does at least this harm."""
+
+    harm_pu: float
+    ev_ids: list[str]  # that force it, the weightiest first
+    times: list[str]
+    limits: list[str]  # the points and conductors of which one must suffer it
+
+
+class Operated(Record):
+    """A run whose controller did not know the future."""
+
+    mode: Literal["plan", "rolling"]
+    forecast: str  # in words
+    forecast_error_pu: float  # the largest, in the voltage without EVs
+    foresight_objective: float | None  # of one plan that knows everything; None if that plan fails
+    negotiations: int  # steps in which the controller made a new plan
+    kept_plan: list[str]  # the times at which that failed, so that the last plan stood
 
 
 class FeederFacts(Record):
@@ -138,3 +182,10 @@ class Summary(Record):
     warnings: list[str]
     seconds: dict[str, float]
     versions: dict[str, str]
+    # These are None in the runs of earlier releases.
+    existing: Literal["fail", "no-worse"] | None = None
+    loss_cost: float | None = None
+    self_check: SelfCheck | None = None
+    protection: list[Protection] | None = None
+    forced_harm: ForcedHarm | None = None
+    operation: Operated | None = None

@@ -106,7 +106,7 @@ class Agents:
             part_of(self._charging, evs), roster.start, roster.end, self._kept[evs, : roster.start].real
         )
         fleet, plan = self._charging.fleet.subset(evs), self._told[evs, window]
-        joining = (active != self._negotiating[evs]) | (self._planned_to[evs] == 0)
+        joining = (active != self._negotiating[evs]) | (self._planned_to[evs] == 0) | roster.afresh
         outgrown = (self._planned_to[evs] < np.minimum(fleet.end_step, roster.end)) & ~joining
         news = joining | outgrown
         plan[joining & active] = solver.best_reply(

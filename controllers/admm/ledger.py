@@ -17,7 +17,7 @@ class Ledger:
 
     def __init__(self, names: Sequence[str], horizon_steps: int) -> None:
         self.names, self.named = names, np.zeros(len(names), bool)
-        self.told, self.kept = np.zeros((2, len(names), horizon_steps), complex)
+        self.told, self.kept, self.registered = np.zeros((3, len(names), horizon_steps), complex)
         self._figures = {name: np.full(len(names), np.nan) for name in plans.REGISTERED}
         self.window = slice(0, 0)
 
@@ -52,7 +52,7 @@ class Ledger:
             )
         self.named[roster.named] = True
         self.told[said.sender, window] += said.change
-        self.kept[said.sender, window] = self.told[said.sender, window]
+        self.kept[said.sender, window] = self.registered[said.sender, window] = self.told[said.sender, window]
         self._add_up()
 
     def _add_up(self) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -159,6 +159,18 @@ class Admm:
     def keep(self) -> None:
         """The last round's schedule is the one to run."""
         self._line.keep()
+
+    @property
+    def registered(self) -> Schedule:
+        """The plans with which the EVs registered, before they knew of any limit."""
+        ledger = self._line.ledger
+        return from_kva(ledger.registered[self._members, ledger.window])
+
+    def start_afresh(self) -> None:
+        """Make those the plans to run."""
+        roster, nobody = self._line.ledger.roster, np.empty(0, np.uint8)
+        with _understood():
+            self._line.enrol(replace(roster, afresh=True, named=nobody, names=nobody))
 
     def finish(self) -> None:
         """Give the word to stop, and collect the final schedules."""

@@ -5,7 +5,7 @@ import numpy as np
 from controllers.limits import Limits, total_violation
 
 # A row's key packs its step, kind of limit, index and side. Sorting by key sorts by step.
-_SHAPE = (1 << 20, 2, 1 << 30, 1 << 8)
+_SHAPE = (1 << 20, 4, 1 << 30, 1 << 8)
 KEYS_PER_STEP = int(np.prod(_SHAPE[1:]))
 _CANDIDATES = 64  # the worst limits of a step, among which its new rows are chosen
 _ALIKE = 0.97  # rows at a greater cosine move together, so the worse stands for both

@@ -14,7 +14,7 @@ from cosim.inputs.series import TIME_COLUMNS, Timing, around_horizon, on_steps, 
 from cosim.inputs.tables import Table, plain, read_table
 from cosim.scenario.model import LoadSettings
 from feeders.model import Feeder
-from feeders.opendss.demand import Clock, Demand, nominal_demand, scripted_demand
+from feeders.opendss.demand import Demand, Follows, nominal_kva, unchanged
 
 _UNIT = "(k?wh?|mwh?)?"
 _COLUMNS = TIME_COLUMNS | {
@@ -43,11 +43,14 @@ def typical_day(hours: np.ndarray) -> np.ndarray:
     return 0.36 + 0.24 * hump(7.5, 1.4) + 0.12 * hump(12.5, 2.0) + 0.6394 * hump(19.0, 2.4)
 
 
-def read_demand(
-    settings: LoadSettings, feeder: Feeder, horizon: Horizon, clock: Clock, notes: Notes
-) -> Demand:
-    """Each load's kW and kvar in each step."""
-    demand = scripted_demand(feeder, clock, typical_day(horizon.minutes() / 60).mean(axis=1))
+def read_demand(settings: LoadSettings, feeder: Feeder, horizon: Horizon, notes: Notes) -> Demand:
+    """What each load follows."""
+    demand = unchanged(feeder, horizon.steps)
+    if not any(load.shape for load in feeder.loads):
+        day = demand.p * typical_day(horizon.minutes() / 60).mean(axis=1)
+        demand = Demand(
+            np.where([x.fixed for x in feeder.loads], Follows.SCRIPT, Follows.MULTIPLIER), day, day
+        )
     if settings.file:
         table = read_table(settings, "load", _COLUMNS)
         demand = _from_file(table, settings, feeder, horizon, demand, notes)
@@ -56,7 +59,7 @@ def read_demand(
         notes.read.append("Loads follow the feeder's own load shapes.")
     else:
         notes.read.append("Loads follow a residential day that peaks at their nominal power at 19:00.")
-    return Demand(settings.scale * demand.p_kw, settings.scale * demand.q_kvar)
+    return replace(demand, scale=settings.scale)
 
 
 def _from_file(
@@ -85,10 +88,10 @@ def _from_file(
     source = _assigned(table, settings, feeder, list(series))
     measures = "multiplier" if "multiplier" in units else settings.measures
     demand = _applied(table, feeder, np.array(list(series.values()))[source], measures, len(series), notes)
-    kept = source[:, None] < 0
-    return Demand(
-        np.where(kept, otherwise.p_kw, demand.p_kw), np.where(kept, otherwise.q_kvar, demand.q_kvar)
+    p, q = (
+        np.where(source[:, None] < 0, x, y) for x, y in ((otherwise.p, demand.p), (otherwise.q, demand.q))
     )
+    return Demand(np.where(source < 0, otherwise.follows, demand.follows), p, q)
 
 
 def _unit(table: Table, header: str) -> str:
@@ -203,28 +206,30 @@ def _applied(
 ) -> Demand:
     """`series` is (loads, 2, T). Consumption keeps each load's power factor; generation has none."""
     drawn, made = series[:, 0], series[:, 1]
-    nominal = nominal_demand(feeder, np.ones(1))
+    nominal = nominal_kva(feeder)[:, None]
+    measured, multiplied = (np.full(len(nominal), x) for x in (Follows.MEASUREMENT, Follows.MULTIPLIER))
     if measures == "customer":
         table.how.append("each load draws its series as measured")
         kvar_per_kw = np.divide(
-            nominal.q_kvar, nominal.p_kw, out=np.zeros_like(nominal.p_kw), where=nominal.p_kw != 0
+            nominal.imag, nominal.real, out=np.zeros(nominal.shape), where=nominal.real != 0
         )
-        peak, usual = float(drawn.sum(axis=0).max()), float(nominal.p_kw.sum())
+        peak, usual = float(drawn.sum(axis=0).max()), float(nominal.real.sum())
         if not usual / 10 <= peak <= 10 * usual:
             notes.warnings.append(
                 f"With {table.path.name} the feeder peaks at {peak:,.1f} kW, against a "
                 f"nominal {usual:,.1f} kW. "
                 'If its series is not one load\'s power, set load.measures to "feeder" or "shape".'
             )
-        return Demand(drawn - made, drawn * kvar_per_kw)
+        return Demand(measured, drawn - made, drawn * kvar_per_kw)
     if measures == "feeder":
-        if count > 1 or nominal.p_kw.sum() <= 0:
+        if count > 1 or nominal.real.sum() <= 0:
             raise table.error(
                 'load.measures = "feeder" needs one series, and loads with nominal power to share it by.'
             )
         table.how.append("shared among the loads by nominal power")
-        drawn, made = drawn / nominal.p_kw.sum(), made / nominal.p_kw.sum()
+        share = nominal / nominal.real.sum()
+        return Demand(measured, share.real * (drawn - made), share.imag * drawn)
     if measures == "shape":
         table.how.append("scaled so that each load peaks at its nominal power")
         drawn, made = np.array([drawn, made]) / np.maximum(drawn.max(axis=1, keepdims=True), 1e-9)
-    return Demand(nominal.p_kw * (drawn - made), nominal.q_kvar * drawn)
+    return Demand(multiplied, drawn - made, drawn)

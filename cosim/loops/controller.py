@@ -8,6 +8,7 @@ from controllers.admm.record import Record
 from controllers.central import Central
 from controllers.problem import Problem
 from controllers.schedule import Schedule
+from controllers.simple import price_only
 
 Callback = Callable[[Problem], Schedule]
 
@@ -15,8 +16,9 @@ Callback = Callable[[Problem], Schedule]
 class Controller:
     """A function from problem to schedule, which needs telling nothing else."""
 
-    def __init__(self, schedule: Callback, heeds_network: bool = True) -> None:
+    def __init__(self, schedule: Callback, heeds_network: bool = True, ours: bool = True) -> None:
         self.schedule, self.heeds_network = schedule, heeds_network
+        self.may_fall_back = heeds_network and ours  # a user's controller is judged on its own schedules
         self.record = Record()
 
     @property
@@ -26,6 +28,13 @@ class Controller:
 
     def keep(self) -> None:
         """The last schedule is the best so far."""
+
+    def ignoring_network(self, problem: Problem) -> Schedule:
+        """Each EV's own optimum."""
+        return price_only(problem)
+
+    def fall_back(self) -> None:
+        """That is the schedule to run after all."""
 
     def finish(self) -> None:
         """The schedule that was last kept is final."""
@@ -63,6 +72,14 @@ class Negotiated(Controller):
     def keep(self) -> None:
         """One message."""
         self._admm.keep()
+
+    def ignoring_network(self, problem: Problem) -> Schedule:
+        """As the operator heard it at registration."""
+        return self._admm.registered
+
+    def fall_back(self) -> None:
+        """Every EV registers again."""
+        self._admm.start_afresh()
 
     def finish(self) -> None:
         """Every EV confirms its schedule."""

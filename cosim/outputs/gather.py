@@ -13,16 +13,19 @@ from controllers.simple import uncontrolled
 from cosim.control import communication, iteration_table
 from cosim.inputs.horizon import Horizon
 from cosim.inputs.notes import Notes
+from cosim.loops.correction import Corrected
+from cosim.outputs import checks
 from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import as_toml
 from cosim.scenario.model import FleetSettings, Scenario
-from feeders.opendss.loader import is_pandapower
-from feeders.opendss.powerflow import replay_script
+from feeders.opendss.powerflow import Flow
+from feeders.opendss.series import replay_script
 from validation import verdict
-from validation.replay import Replay, largest
+from validation.forced import forced_harm
+from validation.replay import Replay, largest, replayed
 from validation.report.evidence import Evidence
-from validation.summary import CrossCheck, FeederFacts, Round, Summary
+from validation.summary import FeederFacts, Operated, Summary
 
 _PACKAGES = (
     "opendss-cosim",
@@ -48,16 +51,22 @@ class Finished:
     controller: str
     horizon: Horizon
     fleet: pd.DataFrame
-    replay: Replay
-    history: list[Round]
+    corrected: Corrected
     record: Record
+    operation: Operated | None = None
+    forecast: Flow | None = None  # without EVs
+
+    @property
+    def replay(self) -> Replay:
+        """Of the final schedule, on the truth."""
+        return self.corrected.replay
 
 
 def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
     """Judge the final replay. The report is drawn only if the result is saved."""
     replay, case = run.replay, run.replay.case
     with progress.stage("verdict"):
-        unmanaged = replay if run.controller == "uncontrolled" else case.replay(uncontrolled(case.problem))
+        unmanaged = replay if run.controller == "uncontrolled" else replayed(case, uncontrolled(case.problem))
         violations = verdict.violations(replay)
         summary = _summary(run, unmanaged, violations, notes)
     summary = summary.model_copy(
@@ -83,11 +92,18 @@ def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
 def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: Notes) -> Summary:
     replay, case, feeder = run.replay, run.replay.case, run.replay.case.grid.feeder
     voltage, thermal = (
-        verdict.voltage_record(replay, violations, len(run.history)),
+        verdict.voltage_record(replay, violations, len(run.corrected.history)),
         verdict.thermal_record(replay),
     )
-    reasons, hours = verdict.reasons(replay, voltage, thermal), case.problem.step_hours
-    chosen = next(x.round for x in run.history if x.chosen)
+    history, proof, hours = run.corrected.history, run.corrected.proof, case.problem.step_hours
+    harmed = any((x > case.standard.tolerance_pu).any() for x in replay.harm_pu)
+    forced = forced_harm(case, *proof) if proof and harmed else None
+    self_check, doubts = checks.self_check(case)
+    cross_check, more_doubts = checks.cross_check(run.scenario.feeder.source, replay, notes)
+    reasons = doubts + more_doubts + verdict.reasons(replay, voltage, thermal, forced)
+    chosen, protection = next(x.round for x in history if x.chosen), verdict.protection(replay)
+    if anyway := [f"{x.device} at {x.time} ({x.action})" for x in protection if not x.caused_by_evs]:
+        notes.warnings.append(f"These operate, as they do without EVs: {verdict.some(anyway)}.")
     if not thermal.enforced and (thermal.max_loading or 0) > case.standard.loading_limit:
         notes.warnings.append(f"Thermal limits are not enforced, and {verdict.overload(thermal)}")
     return Summary(
@@ -101,11 +117,17 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         thermal=thermal,
         communication=communication(run.record, run.scenario, case.ev_ids, chosen, notes),
         uncontrolled=unmanaged.outcome,
-        history=run.history,
+        history=history,
         losses_kwh=largest(hours * replay.flow.losses_kw.sum(keepdims=True)),
         baseline_losses_kwh=hours * float(case.baseline.losses_kw.sum()),
         max_unbalance_percent=largest(replay.unbalance_percent),
-        cross_check=_cross_check(run.scenario.feeder.source, replay, notes),
+        cross_check=cross_check,
+        self_check=self_check,
+        existing=run.scenario.limits.existing,
+        loss_cost=replay.outcome.loss_cost,
+        protection=protection,
+        forced_harm=forced,
+        operation=run.operation,
         feeder=FeederFacts(name=feeder.name, nodes=len(feeder.nodes.names), loads=len(feeder.loads)),
         charging_log=notes.log or None,
         notes=notes.read,
@@ -113,23 +135,6 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         seconds={},
         versions={"python": platform.python_version()} | {name: metadata.version(name) for name in _PACKAGES},
     )
-
-
-def _cross_check(source: str, replay: Replay, notes: Notes) -> CrossCheck | None:
-    if not is_pandapower(source):
-        return None
-    from feeders.pandapower.check import AGREEMENT_PU, compare
-
-    method, steps, difference_pu = compare(
-        source, replay.case.grid, replay.flow, *replay.case.site_power(replay.schedule)
-    )
-    if difference_pu is None:
-        notes.warnings.append(f"The replay could not be checked against pandapower: {method}.")
-    elif difference_pu > AGREEMENT_PU:
-        notes.warnings.append(
-            f"pandapower's own power flow differs from the replay by {difference_pu:.2g} p.u."
-        )
-    return CrossCheck(method=method, steps=steps, difference_pu=difference_pu)
 
 
 def _long(name: str, labels: list[str] | tuple[str, ...], steps: int, **columns: np.ndarray) -> pd.DataFrame:
@@ -150,7 +155,7 @@ def _schedule_table(replay: Replay) -> pd.DataFrame:
 def _voltage_table(replay: Replay) -> pd.DataFrame:
     case = replay.case
     figures = {
-        "baseline_pu": case.without_evs.v_pu,
+        "baseline_pu": case.baseline_pu,
         "linear_pu": replay.linear_pu,
         "nonlinear_pu": replay.v_pu,
     }
@@ -164,6 +169,6 @@ def _documents(evidence: Evidence, scenario_text: str) -> dict[str, bytes]:
 
     case = evidence.replay.case
     held = case.baseline.controls if case.controls_held else None
-    script = replay_script(case.grid, *case.site_power(evidence.replay.schedule), held)
+    script = replay_script(case.grid, case.site_kva(evidence.replay.schedule), held)
     texts = {"scenario.toml": scenario_text.encode(), "replay.dss": script.encode()}
     return texts | case.grid.feeder.data_files | report_files(evidence)

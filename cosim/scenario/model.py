@@ -184,9 +184,12 @@ class LimitSettings(Section):
     v_max_pu: float = key(1.05, "Highest legal voltage.", gt=0, le=2)
     at: Literal["customers", "all"] = key("customers", "`all` adds every energised phase of every bus.")
     tolerance_pu: float = key(1e-4, "The largest violation that still passes.", ge=1e-7, le=0.1)
-    thermal: bool = key(False, "Keep lines and transformers within their ratings too.")
+    existing: Literal["fail", "no-worse"] = key(
+        "fail", "With `no-worse`, where the feeder is outside a limit without EVs, that value is the limit."
+    )
+    thermal: bool = key(False, "Keep everything that has a rating within it too.")
     ratings: Annotated[dict[str, Positive] | None, BeforeValidator(flattened)] = key(
-        None, 'kVA of transformers and amps of lines, as in `{ "transformer.tr1" = 250 }`.'
+        None, 'kVA of transformers and amps of the rest, as in `{ "transformer.tr1" = 250 }`.'
     )
 
     @model_validator(mode="after")
@@ -261,6 +264,33 @@ class ReplaySettings(Section):
     max_rounds: int = key(12, "Of scheduling and replaying. 1 is the paper's open loop.", ge=1, le=1000)
 
 
+class OperationSettings(Section):
+    """When plans are made."""
+
+    mode: Literal["plan", "rolling"] = key(
+        "plan",
+        "`plan` makes one schedule beforehand. `rolling` plans again at each step, and applies that step.",
+    )
+    lookahead_hours: Positive = key(24.0, "How far each rolling plan looks, never past the horizon.")
+
+
+class ForecastSettings(Section):
+    """What the controller believes. The replay and the verdict always use the truth."""
+
+    load: str = key(
+        "perfect", "`perfect`, `previous-day`, or a file that is read as `load.file` is. PV goes with it."
+    )
+    load_scale: float = key(1.0, "Multiplies the forecast: 0.9 is 10% too low.", ge=0)
+    arrivals: Literal["known", "unknown"] = key(
+        "known", "With `unknown`, an EV exists from the step in which it plugs in. For rolling mode only."
+    )
+
+    @property
+    def load_is_perfect(self) -> bool:
+        """Whether the forecast of load is the truth."""
+        return self.load == "perfect" and self.load_scale == 1
+
+
 class Scenario(Section):
     """Everything that a run depends on. `load_scenario` makes one from a file."""
 
@@ -273,3 +303,11 @@ class Scenario(Section):
     limits: LimitSettings = LimitSettings()
     controller: ControllerSettings = ControllerSettings()
     replay: ReplaySettings = ReplaySettings()
+    operation: OperationSettings = OperationSettings()
+    forecast: ForecastSettings = ForecastSettings()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.forecast.arrivals == "unknown" and self.operation.mode != "rolling":
+            raise ValueError('forecast.arrivals = "unknown" needs operation.mode = "rolling"')
+        return self

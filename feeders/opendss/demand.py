@@ -1,78 +1,69 @@
-"""What the feeder's own loads and generators do in each step of the horizon."""
+"""What a scenario puts in the place of the script's own loads. All else is left to the engine."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 
-from feeders.model import Feeder, Shape
+from feeders.model import Feeder
+from feeders.opendss.engine import quoted
+from feeders.opendss.shapes import Clock, by_step, scaled
 
 
-@dataclass(frozen=True)
-class Clock:
-    """The horizon on OpenDSS's clock."""
+class Follows(IntEnum):
+    """Where a load's power comes from."""
 
-    start_hours: np.ndarray  # (T,) wall-clock hours from 1 January to each step's start
-    step_hours: float
-
-    @property
-    def steps(self) -> int:
-        """T."""
-        return len(self.start_hours)
+    SCRIPT = 0
+    MULTIPLIER = 1  # of its nominal power, as a shape of the script's would be
+    MEASUREMENT = 2  # in kW and kvar, which neither growth nor the load multiplier changes
 
 
 @dataclass(frozen=True)
 class Demand:
-    """Power of the feeder's loads at nominal voltage."""
+    """The loads' series. `scale` multiplies every load, whatever it follows."""
 
-    p_kw: np.ndarray  # (loads, T)
-    q_kvar: np.ndarray  # (loads, T)
-
-    @property
-    def median_step(self) -> int:
-        """The step of median total load."""
-        return int(np.argsort(self.p_kw.sum(axis=0), kind="stable")[self.p_kw.shape[1] // 2])
+    follows: np.ndarray  # (loads,)
+    p: np.ndarray  # (loads, T)
+    q: np.ndarray  # (loads, T)
+    scale: float = 1.0
 
 
-def resample(shape: Shape, values: np.ndarray, clock: Clock) -> np.ndarray:
-    """The mean of one of the shape's series over each step."""
-    edges, period = np.append(0.0, shape.hours), shape.hours[-1]
-    widths = np.diff(edges)
-    if len(values) == 1 or period <= 0:
-        return np.full(clock.steps, values[0])
-    if not np.allclose(widths, widths[0]):  # OpenDSS interpolates between unevenly spaced points
-        instants = clock.start_hours[:, None] + clock.step_hours * (np.arange(30) + 0.5) / 30
-        whole_days = 24 * np.ceil(period / 24)
-        return np.interp(instants, shape.hours, values, period=whole_days).mean(axis=1)
-    area = np.append(0.0, np.cumsum(values * widths))
-    start = clock.start_hours % period
-    laps, end = np.divmod(start + clock.step_hours, period)
-    return (laps * area[-1] + np.interp(end, edges, area) - np.interp(start, edges, area)) / clock.step_hours
+def unchanged(feeder: Feeder, steps: int) -> Demand:
+    """Every load as the script has it."""
+    ones = np.ones((len(feeder.loads), steps))
+    return Demand(np.full(len(feeder.loads), Follows.SCRIPT), ones, ones)
 
 
-def nominal_demand(feeder: Feeder, multiplier: np.ndarray) -> Demand:
-    """Every load's nominal power times `multiplier`, which is (T,) or (loads, T)."""
-    factor = np.array([feeder.load_multiplier if load.status == "variable" else 1.0 for load in feeder.loads])
-    kw, kvar = np.array([(load.kw, load.kvar) for load in feeder.loads]).reshape(-1, 2).T * factor
-    return Demand(kw[:, None] * multiplier, kvar[:, None] * multiplier)
+def nominal_kva(feeder: Feeder) -> np.ndarray:
+    """(loads,) p + jq, with the script's load multiplier."""
+    return np.array(
+        [complex(x.kw, x.kvar) * (1 if x.fixed else feeder.load_multiplier) for x in feeder.loads]
+    )
 
 
-def scripted_demand(feeder: Feeder, clock: Clock, typical_day: np.ndarray) -> Demand:
-    """Loads on their own shapes, as OpenDSS would run them; on `typical_day` if none has a shape."""
-    shaped = any(load.shape for load in feeder.loads)
-    flat = np.ones(clock.steps)
-    series = {
-        name: (resample(x, x.p, clock), None if x.q is None else resample(x, x.q, clock))
-        for name, x in feeder.shapes.items()
-    }
-    demand = nominal_demand(feeder, flat)
-    for i, load in enumerate(feeder.loads):
-        if load.status == "fixed":
+def demand_commands(feeder: Feeder, clock: Clock, demand: Demand) -> Iterator[str]:
+    """Edit the loads that the scenario changes. Those with the same series share a shape."""
+    names: dict[bytes | str, str] = {}
+    for load, follows, p, q in zip(feeder.loads, demand.follows, demand.p, demand.q, strict=True):
+        edit, own = f"Edit {quoted('Load.' + load.name)}", feeder.shapes.get(f"loadshape.{load.shape}")
+        nominal = f"kW={load.kw * demand.scale!r} kvar={load.kvar * demand.scale!r}"
+        if follows == Follows.SCRIPT:
+            if demand.scale == 1:
+                continue
+            if load.fixed or not (own and own.actual):
+                yield f"{edit} {nominal}"
+                continue
+            if load.shape not in names:
+                names[load.shape] = f"cosim_load_{len(names)}"
+                yield f"New LoadShape.{names[load.shape]} {scaled(own, clock, demand.scale)} useactual=yes"
+            yield f"{edit} yearly={names[load.shape]}"
             continue
-        p, q = series[load.shape] if load.shape else (flat if shaped else typical_day, None)
-        if load.shape and feeder.shapes[load.shape].actual:
-            demand.p_kw[i] = p
-            demand.q_kvar[i] = q if q is not None else p * (load.kvar / load.kw if load.kw else 0.0)
-        else:
-            demand.p_kw[i] *= p
-            demand.q_kvar[i] *= p if q is None else q
-    return demand
+        measured = follows == Follows.MEASUREMENT
+        # A fixed load that follows a series must not take up the load multiplier as well.
+        factor = demand.scale if measured else 1 / (feeder.load_multiplier or 1) if load.fixed else 1
+        p, q = np.round(factor * p, 10), np.round(factor * q, 10)
+        if (key := bytes([follows]) + p.tobytes() + q.tobytes()) not in names:
+            names[key] = f"cosim_load_{len(names)}"
+            yield f"New LoadShape.{names[key]} {by_step(clock, mult=p, qmult=q)} useactual={measured}"
+        yield f"{edit} yearly={names[key]} {nominal} status=variable"

@@ -1,4 +1,4 @@
-"""One private OpenDSS engine per process, borrowed without disturbing the caller's."""
+"""Private OpenDSS engines, borrowed without disturbing the caller's."""
 
 import faulthandler
 import functools
@@ -39,14 +39,15 @@ def _library() -> Any:
 
 
 @functools.cache
-def _context() -> Engine:
-    # A dropped context is never freed, so there is only ever this one.
-    return _library().NewContext()
+def _context(slot: int) -> Engine:
+    # A dropped context is never freed, so each slot keeps its own for good.
+    context = _library().NewContext()
+    return type(context)(context._api_util, prefer_lists=False)  # the same, answering in arrays
 
 
 @contextmanager
-def borrow(data_files: Mapping[str, bytes] | None = None) -> Iterator[Engine]:
-    """Yield the engine, empty, working in a scratch folder that holds `data_files`."""
+def borrow(data_files: Mapping[str, bytes] | None = None, slot: int = 0) -> Iterator[Engine]:
+    """Yield an engine, empty, working in a scratch folder that holds `data_files`. Each slot has its own."""
     with _LOCK, tempfile.TemporaryDirectory(prefix="cosim-", ignore_cleanup_errors=True) as scratch:
         for name, content in (data_files or {}).items():
             path = Path(scratch, name)
@@ -57,7 +58,7 @@ def borrow(data_files: Mapping[str, bytes] | None = None) -> Iterator[Engine]:
         try:
             for switch in switches:
                 switch(False)
-            engine = _context()
+            engine = _context(slot)
             engine.Basic.ClearAll()
             engine.Basic.DataPath(scratch)
             yield engine
@@ -88,6 +89,20 @@ def vocabulary() -> tuple[tuple[str, ...], tuple[str, ...]]:
         )
 
 
+@functools.cache
+def properties(kind: str) -> tuple[str, ...]:
+    """The property names of a class of curves, in the order in which OpenDSS expands abbreviations."""
+    with borrow() as engine:
+        engine.Text.Commands(["New Circuit.any", f"New {kind}.any"])
+        return tuple(name.lower() for name in engine.Element.AllPropertyNames())
+
+
+def quoted(name: str) -> str:
+    """A user's name as one word of a command."""
+    opening, closing = next(pair for pair in ('""', "''", "{}", "[]", "()") if pair[1] not in name)
+    return opening + name + closing
+
+
 def phasors(pairs: Any) -> np.ndarray:
     """Complex numbers from the engine's flat (real, imaginary) lists."""
     return np.ascontiguousarray(pairs).view(float).view(complex)
@@ -99,3 +114,12 @@ def each(collection: Any) -> Iterator[str]:
     while more:
         yield collection.Name()
         more = collection.Next()
+
+
+def of_class(engine: Engine, kind: str) -> Iterator[str]:
+    """Make each enabled circuit element of a class active in turn, and yield its full name."""
+    engine.Circuit.SetActiveClass(kind)
+    for name in engine.ActiveClass.AllNames() if engine.ActiveClass.Count() else []:
+        engine.Circuit.SetActiveElement(f"{kind}.{name}")
+        if engine.CktElement.Enabled():
+            yield f"{kind}.{name}".lower()

@@ -1,7 +1,7 @@
 """Load a feeder, and mend or refuse whatever would make its voltages silently wrong."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,18 +9,17 @@ import numpy as np
 
 from feeders.errors import FeederError
 from feeders.linear import admittance
-from feeders.model import Feeder, bus_of
-from feeders.opendss import survey
-from feeders.opendss.engine import Engine, borrow, complaint, each, phasors, rejection
+from feeders.model import Feeder, Nodes
+from feeders.opendss import ratings, supply, survey
+from feeders.opendss.bases import settle_bases
+from feeders.opendss.engine import Engine, borrow, complaint, each, phasors, quoted, rejection
 from feeders.opendss.script import Command, Script, stage
+from feeders.opendss.shapes import read_shapes
+from feeders.opendss.wiring import engine_order, read_wiring
 from feeders.points import is_energised
 
 BUILTIN_FOLDER = Path(__file__).parents[1] / "builtin"
 SOLVER_SETTINGS = "Set tolerance=1e-8 maxiterations=300 maxcontroliter=300"
-# Without load, regulators at full boost and capacitors can lift a far bus well above its base,
-# but some bus of every voltage level stays close to it.
-_PLAUSIBLE_BUS_PU = (0.7, 1.5)
-_PLAUSIBLE_LEVEL_ERROR = 0.2
 _BUILTIN_NETWORKS = {"european-lv": "pandapower:ieee_european_lv_asymmetric"}
 
 
@@ -61,7 +60,8 @@ def portable_files(path: str) -> tuple[bytes, dict[str, bytes]]:
     if is_pandapower(path) and Path(path).is_file():
         return Path(path).read_bytes(), {}
     script = read_script(path)
-    return "\n".join(command.text for command in script.commands).encode(), script.data_files
+    lines = [*(x.as_written or x.text for x in script.commands), *script.mode_line]
+    return "\n".join(lines).encode(), script.data_files
 
 
 def load_feeder(
@@ -73,12 +73,17 @@ def load_feeder(
     with borrow(script.data_files) as engine:
         try:
             commands = _build_at_one_frequency(engine, script, frequency_hz, source, notes)
-            return _describe(engine, script, commands, voltage_bases_kv, source, notes)
+            try:
+                return _describe(engine, script, commands, voltage_bases_kv, notes)
+            except FeederError as error:
+                raise FeederError(f"{source}: {error}") from error
         except rejection() as error:
             raise FeederError(f"{source}: OpenDSS cannot solve the circuit: {complaint(error)}") from error
 
 
-def _build(engine: Engine, script: Script, frequency_hz: float, source: str) -> tuple[list[str], list[str]]:
+def _build(
+    engine: Engine, script: Script, frequency_hz: float, source: str
+) -> tuple[list[Command], list[str]]:
     """Run the script from a clean engine. Returns the commands that ran, and notes on those that did not."""
     # The default frequency survives Clear, and can only be set while a circuit exists.
     reset = ["Clear", "New Circuit.reset", f"Set DefaultBaseFrequency={frequency_hz:g}", "Clear"]
@@ -86,7 +91,7 @@ def _build(engine: Engine, script: Script, frequency_hz: float, source: str) -> 
     for command in [Command(text, source) for text in reset] + script.commands:
         try:
             engine.Text.Command(command.text)
-            done.append(command.text)
+            done.append(command)
         except rejection() as error:
             if not command.optional:
                 raise FeederError(
@@ -101,7 +106,7 @@ def _build(engine: Engine, script: Script, frequency_hz: float, source: str) -> 
 
 def _build_at_one_frequency(
     engine: Engine, script: Script, asked_hz: float | None, source: str, notes: list[str]
-) -> list[str]:
+) -> list[Command]:
     """A source at another frequency than the solution gives zero volts everywhere, and 'converges'."""
 
     def source_frequencies() -> set[float]:
@@ -125,109 +130,89 @@ def _build_at_one_frequency(
     return commands
 
 
-def _implausible_bus(engine: Engine, names: tuple[str, ...], no_load_v: np.ndarray) -> str | None:
-    """Describe an energised bus whose base voltage is missing or far from its no-load voltage."""
-    base_v = survey.base_voltages(engine, names)
-    phases: dict[str, list[int]] = {}
-    # The floor passes over neutrals, and the stray voltage on dead buses.
-    for node in np.flatnonzero(abs(no_load_v) > 50).tolist():
-        phases.setdefault(bus_of(names[node]), []).append(node)
-    energised = {bus: (_to_neutral_v(no_load_v[own]), base_v[own[0]]) for bus, own in phases.items()}
-    levels: dict[float, dict[str, float]] = {}
-    for bus, (volts, base) in energised.items():
-        if base == 0:
-            return f"bus {bus} has no voltage base"
-        levels.setdefault(base, {})[bus] = volts / base
-    low, high = _PLAUSIBLE_BUS_PU
-    for level in levels.values():
-        all_off = all(abs(pu - 1) > _PLAUSIBLE_LEVEL_ERROR for pu in level.values())
-        for bus, pu in level.items():
-            if all_off or pu > high or survey.LIVE_PU < pu < low:
-                return f"bus {bus} sits at {pu:.2f} p.u. without load"
-    return None
-
-
-def _to_neutral_v(phase_v: np.ndarray) -> float:
-    """Three phases are measured from their own centre, since an open delta floats off earth."""
-    balanced = (
-        len(phase_v) == 3 and abs(phase_v - phase_v.mean()).min() > 0.9 * abs(phase_v - phase_v.mean()).max()
-    )
-    return float(abs(phase_v - balanced * phase_v.mean()).max())
-
-
-def _settle_bases(
-    engine: Engine,
-    names: tuple[str, ...],
-    no_load_v: np.ndarray,
-    given_kv: Sequence[float] | None,
-    source: str,
-    notes: list[str],
-) -> list[str]:
-    """Make sure that per-unit values mean something. Returns the commands that it took."""
-    fault = _implausible_bus(engine, names, no_load_v)
-    if fault is None and not given_kv:
-        return []
-    levels = ", ".join(f"{kv:g}" for kv in given_kv or survey.nominal_levels_kv(engine))
-    commands = [f"Set VoltageBases=[{levels}]", "CalcVoltageBases"]
-    for command in commands:
-        engine.Text.Command(command)
-    if still := _implausible_bus(engine, names, no_load_v):
-        raise FeederError(
-            f"{source}: with voltage bases of {levels} kV, {still}. "
-            "Set feeder.voltage_bases_kv to the line-to-line kV of every voltage level."
-        )
-    if not given_kv:
-        notes.append(
-            f"In the script, {fault}, so bases of {levels} kV were inferred from the source and the "
-            "transformers. Set feeder.voltage_bases_kv if the nominal voltages differ."
-        )
-    return commands
-
-
 def _describe(
     engine: Engine,
     script: Script,
-    commands: list[str],
-    voltage_bases_kv: Sequence[float] | None,
-    source: str,
+    commands: list[Command],
+    given_kv: Sequence[float] | None,
     notes: list[str],
 ) -> Feeder:
     controls_off = int(engine.Solution.ControlMode()) == -1
-    engine.Text.Command(SOLVER_SETTINGS)
-    engine.Text.Command("MakeBusList")
+    survey.refuse_unmodelled(engine)
+    carried = list(_shapes_of_its_mode(engine, script.mode, notes))
+    for command in (*carried, SOLVER_SETTINGS, "MakeBusList"):
+        engine.Text.Command(command)
     engine.Solution.BuildYMatrix(2, True)
     names = tuple(name.lower() for name in engine.Circuit.AllNodeNames())
-    order = admittance.engine_order(engine, {name: i for i, name in enumerate(names)})
-    factors = admittance.factorise(admittance.primitives(engine, order).values(), len(names))
-    no_load_v = admittance.no_load_voltage(engine, order, factors)
-    commands = commands + _settle_bases(engine, names, no_load_v, voltage_bases_kv, source, notes)
-    loads, sources = survey.loads(engine, order), survey.sources(engine)
-    shape_names = sorted(({load.shape for load in loads} | set(sources.values())) - {""})
-    conductors = survey.conductors(engine)
+    order = engine_order(engine, {name: i for i, name in enumerate(names)})
+    branches, network = read_wiring(engine, order)
+    if faulty := [name for name, x in network.elements.items() if not np.isfinite(x.y).all()]:
+        raise FeederError(f"{_some(faulty)} has no finite admittance. Check its impedance and ratings.")
+    factors = admittance.factorise(network.elements.values(), len(names))
+    systems = supply.systems_of(names, branches)
+    nodes = supply.classified(names, branches, systems, np.append(factors.solve(network.source_a), 0))
+    if not nodes.live.any():
+        raise FeederError("no node is energised. Check the circuit's source.")
+    loads, stated_v = survey.loads(engine, order), survey.base_voltages(engine, names)
+    notes += settle_bases(nodes, systems, loads, stated_v, given_kv)
+    conductors, by_name = ratings.conductors(engine, branches, nodes), {x.name: x for x in branches}
+    engine.Text.Command("Get SeasonRating")
+    seasonal = engine.Text.Result().lower().startswith(("y", "t"))
     feeder = Feeder(
         name=engine.Circuit.Name(),
-        commands=tuple(commands),
+        commands=(*(x.text for x in commands), *carried, *_base_commands(nodes, stated_v)),
+        as_written=(*(x.as_written or x.text for x in commands), *carried),
         data_files=script.data_files,
         frequency_hz=engine.Solution.Frequency(),
         load_multiplier=engine.Solution.LoadMult(),
         controls_off=controls_off,
-        nodes=survey.nodes(engine, names, no_load_v),
+        seasonal=seasonal,
+        network=network,
+        nodes=nodes,
         loads=loads,
-        sources=sources,
-        shapes={name: survey.shape(engine, name) for name in shape_names},
+        sources=survey.sources(engine),
+        shapes=read_shapes(engine),
         conductors=conductors,
-        regulators=survey.regulators(engine),
-        sensors=survey.sensors(engine, order, conductors),
-        switched_capacitors=survey.switched_capacitors(engine),
-        edges=survey.edges(engine),
-        source_bus=survey.source_bus(engine),
+        regulators=survey.regulators(engine, by_name),
+        sensors=survey.sensors(engine, by_name, conductors),
+        switched_capacitors=survey.switched_capacitors(engine, by_name),
+        switches=survey.switches(engine),
+        edges=survey.edges(branches),
+        source_bus=branches[0].buses[0],
         coordinates=survey.coordinates(engine),
         base_case_v=_base_case(engine, order, controls_off),
         notes=(),
     )
-    if not feeder.nodes.live.any():
-        raise FeederError(f"{source}: no node is energised. Check the circuit's source.")
     return replace(feeder, notes=(*notes, *_warnings(feeder)))
+
+
+def _shapes_of_its_mode(engine: Engine, mode: str, notes: list[str]) -> Iterator[str]:
+    """Runs are in yearly mode. A script that asks for daily or duty mode keeps the shapes of that mode."""
+    own, unused, flat = "daily" if mode.startswith("da") else "duty" if mode.startswith("du") else "", [], []
+    for kind in ("Load", "Generator", "PVSystem", "Storage", "Vsource", "Isource"):
+        for name, shapes in survey.shapes_named(engine, kind).items():
+            if shapes["yearly"] or (shapes["daily"] and kind in ("PVSystem", "Storage")):
+                continue
+            if shapes.get(own):
+                yield f"Edit {quoted(name)} yearly={quoted(shapes[own])}"
+            elif any(shapes.values()):
+                unused.append(name)
+            elif kind == "PVSystem":
+                flat.append(name)
+    if unused:
+        notes.append(
+            f"{len(unused)} elements have only a shape that OpenDSS's yearly mode does not use: {_some(unused)}. "
+            "Name it as their yearly shape, or end the script with `Set mode=daily` or `Set mode=duty`."
+        )
+    if flat:
+        notes.append(f"{len(flat)} PV systems have no shape, so they produce day and night: {_some(flat)}.")
+
+
+def _base_commands(nodes: Nodes, stated_v: np.ndarray) -> Iterator[str]:
+    """So that OpenDSS's own per-unit figures in `replay.dss` mean the same as ours."""
+    for bus, (first, *_) in nodes.of_bus.items():
+        if abs(nodes.base_v[first] - stated_v[first]) > 0.01 * stated_v[first]:
+            yield f"SetkVBase bus={quoted(bus)} kVLN={nodes.base_v[first] / 1000:.8g}"
 
 
 def _base_case(engine: Engine, order: np.ndarray, controls_off: bool) -> np.ndarray | None:
@@ -245,9 +230,6 @@ def _warnings(feeder: Feeder) -> list[str]:
     dead = [load.name for load in feeder.loads if not all(is_energised(feeder.nodes, x) for x in load.legs)]
     if dead:
         found.append(f"{len(dead)} loads have a dead phase, whose point is left out: {_some(dead)}.")
-    flat = [name for name, shape in feeder.sources.items() if name.startswith("pvsystem.") and not shape]
-    if flat:
-        found.append(f"{len(flat)} PV systems have no shape, so they produce day and night: {_some(flat)}.")
     if feeder.controls_off and (feeder.regulators or feeder.switched_capacitors):
         found.append("The script turns controls off, so taps and capacitors stay as it leaves them.")
     if feeder.base_case_v is None:

@@ -1,237 +1,222 @@
-"""Time-series power flow. The commands that run here are the ones that `replay.dss` holds."""
+"""Time-series power flow: the engine steps through the horizon, and we read what it finds."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from feeders.errors import FeederError
-from feeders.linear.admittance import engine_order
-from feeders.model import Feeder
-from feeders.opendss.demand import Clock, Demand, resample
-from feeders.opendss.engine import Engine, borrow, complaint, phasors, rejection
-from feeders.opendss.loader import SOLVER_SETTINGS
-from feeders.points import Points, Sites
+from feeders.model import Primitive
+from feeders.opendss import series
+from feeders.opendss.engine import Engine, borrow, complaint, phasors, quoted, rejection
+from feeders.opendss.ratings import season_factors
+from feeders.opendss.series import Controls, Grid
+from feeders.opendss.survey import closed_conductors
+from feeders.opendss.wiring import active_primitive, engine_order, listed
 
-# Outside this range OpenDSS turns a charger into an impedance, which draws something else.
-_CONSTANT_POWER = "model=1 vminpu=0.5 vlowpu=0.4 vmaxpu=1.5"
-
-
-@dataclass(frozen=True)
-class Grid:
-    """A feeder over a horizon, with its EV sites and the points that are watched."""
-
-    feeder: Feeder
-    clock: Clock
-    demand: Demand
-    sites: Sites
-    points: Points
+_EVENT = re.compile(r"Element=(.*?), Action=(.*)")
 
 
 @dataclass(frozen=True)
-class Controls:
-    """Where regulators and switched capacitors stand in each step."""
+class Operation:
+    """A protective device or a switch control acted."""
 
-    taps_pu: np.ndarray  # (regulators, T)
-    capacitor_states: tuple[tuple[tuple[int, ...], ...], ...]  # step, capacitor, bank
+    device: str
+    step: int
+    action: str  # in the engine's words
+
+
+@dataclass(frozen=True)
+class Moment:
+    """One solved step. If it did not converge, its figures are NaN."""
+
+    converged: bool  # voltages and controls settled, and the EVs drew what was asked
+    node_v: np.ndarray  # (n + 1,) complex
+    current_a: np.ndarray  # (C,) complex, in the rated conductors
+    load_kva: np.ndarray  # (loads,) complex
+    losses_kw: float
+    season: np.ndarray  # (C,) or (1,): each rating over its usual one
+    taps_pu: np.ndarray
+    capacitor_states: tuple[tuple[int, ...], ...]
+    controlled: dict[str, Primitive]  # the elements that controls may change, as they stand
+    actions: dict[str, str]  # by device
 
 
 @dataclass(frozen=True)
 class Flow:
-    """A solved horizon. Steps that did not converge hold NaN."""
+    """A solved horizon: the figures of its moments, with time as the last axis."""
 
-    node_v: np.ndarray  # (n + 1, T) complex
-    current_a: np.ndarray  # (C, T) complex, in the rated conductors
-    losses_kw: np.ndarray  # (T,)
-    converged: np.ndarray  # (T,) voltages and controls settled, and the EVs drew what was asked
+    converged: np.ndarray
+    node_v: np.ndarray
+    current_a: np.ndarray
+    load_kva: np.ndarray
+    losses_kw: np.ndarray
+    season: np.ndarray
     controls: Controls
+    controlled: tuple[dict[str, Primitive], ...]
+    operations: tuple[Operation, ...]
 
-
-def _first_slot(clock: Clock) -> int:
-    """Steps from midnight to the horizon's start. Timed controls need the real time of day."""
-    return round(clock.start_hours[0] % 24 / clock.step_hours)
-
-
-def _shape(name: str, clock: Clock, p: np.ndarray, q: np.ndarray | None, actual: bool = False) -> str:
-    def listed(values: np.ndarray) -> str:
-        return " ".join(f"{value:.10g}" for value in np.roll(values, _first_slot(clock)).tolist())
-
-    return (
-        f"New LoadShape.{name} npts={clock.steps} interval={clock.step_hours!r} mult=[{listed(p)}]"
-        + ("" if q is None else f" qmult=[{listed(q)}]")
-        + f" useactual={'yes' if actual else 'no'}"
-    )
-
-
-def _edit(element: str) -> str:
-    return f"Edit {_quoted(element)}"
-
-
-def _quoted(name: str) -> str:
-    opening, closing = next(pair for pair in ('""', "''", "{}", "[]", "()") if pair[1] not in name)
-    return opening + name + closing
-
-
-def _demand_commands(grid: Grid) -> Iterator[str]:
-    shapes: dict[bytes, str] = {}
-    for load, p_kw, q_kvar in zip(grid.feeder.loads, grid.demand.p_kw, grid.demand.q_kvar, strict=True):
-        # Load models 6 and 7 hold kvar at its nominal value, so that is kept wherever it can be.
-        kw, kvar = load.kw or 1.0, load.kvar or (1.0 if q_kvar.any() else 0.0)
-        p, q = np.round(p_kw / kw, 10), np.round(q_kvar / kvar if kvar else p_kw / kw, 10)
-        key = p.tobytes() + q.tobytes()
-        if key not in shapes:
-            shapes[key] = f"cosim_load_{len(shapes)}"
-            yield _shape(shapes[key], grid.clock, p, q)
-        yield f"{_edit('Load.' + load.name)} daily={shapes[key]} kW={kw!r} kvar={kvar!r} status=variable"
-    for i, (name, shape) in enumerate(grid.feeder.shapes.items()):
-        followers = [element for element, followed in grid.feeder.sources.items() if followed == name]
-        if followers:
-            q_values = None if shape.q is None else resample(shape, shape.q, grid.clock)
-            p_values = resample(shape, shape.p, grid.clock)
-            yield _shape(f"cosim_source_{i}", grid.clock, p_values, q_values, shape.actual)
-            yield from (f"{_edit(element)} daily=cosim_source_{i}" for element in followers)
-
-
-def _charger_commands(grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray) -> Iterator[str]:
-    legs, share = grid.sites.legs, grid.sites.share
-    yield "New GrowthShape.cosim_none npts=1 year=[1] mult=[1]"
-    for i, (node, base_v, p, q) in enumerate(
-        zip(legs.names, legs.base_v, share @ p_kw, share @ q_kvar, strict=True)
-    ):
-        yield _shape(f"cosim_ev_{i}", grid.clock, p, q)
-        yield (
-            f"New Load.cosim_ev_{i} bus1={_quoted(node)} phases=1 kv={base_v / 1000:.8g} kW=1 kvar=1 "
-            f"{_CONSTANT_POWER} daily=cosim_ev_{i} growth=cosim_none"
+    @staticmethod
+    def of(moments: Sequence[Moment]) -> "Flow":
+        """Steps in time order."""
+        names = ("converged", "node_v", "current_a", "load_kva", "losses_kw", "season", "taps_pu")
+        *figures, taps_pu = (np.stack([getattr(x, name) for x in moments], axis=-1) for name in names)
+        converged, node_v, current_a, load_kva, losses_kw, season = figures
+        return Flow(
+            converged,
+            node_v,
+            current_a,
+            load_kva,
+            losses_kw,
+            season,
+            Controls(taps_pu, tuple(x.capacitor_states for x in moments)),
+            tuple(x.controlled for x in moments),
+            tuple(Operation(k, t, action) for t, x in enumerate(moments) for k, action in x.actions.items()),
         )
 
 
-def _setup_commands(grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray, held: Controls | None) -> Iterator[str]:
-    yield from grid.feeder.commands
-    yield "! The feeder's loads and generators, on one value for each step."
-    yield from _demand_commands(grid)
-    yield "! The EVs: one constant-power load for each pair of terminals, with kW and kvar as its shape."
-    yield from _charger_commands(grid, p_kw, q_kvar)
-    if held and grid.feeder.regulators:
-        yield "BatchEdit RegControl..* enabled=no"
-    if held and grid.feeder.switched_capacitors:
-        yield "BatchEdit CapControl..* enabled=no"
-    yield (
-        f"Set mode=daily number=1 stepsize={grid.clock.step_hours * 3600:.10g}s "
-        "loadmult=1 loadmodel=powerflow"
-    )
-    yield f"{SOLVER_SETTINGS} controlmode={'off' if grid.feeder.controls_off else 'static'}"
+def run_commands(engine: Engine, commands: Iterable[str]) -> None:
+    """Run commands that are expected to work."""
+    for command in commands:
+        try:
+            engine.Text.Command(command)
+        except rejection() as error:
+            raise FeederError(f"OpenDSS rejects `{command[:80]}`: {complaint(error)}") from error
 
 
-def hold_commands(feeder: Feeder, held: Controls, step: int) -> Iterator[str]:
-    """Put taps and capacitors where `held` has them at `step`."""
-    for (transformer, winding), tap in zip(feeder.regulators, held.taps_pu[:, step].tolist(), strict=True):
-        yield f"{_edit('Transformer.' + transformer)} wdg={winding} tap={tap!r}"
-    for capacitor, states in zip(feeder.switched_capacitors, held.capacitor_states[step], strict=True):
-        yield f"{_edit('Capacitor.' + capacitor)} states=[{' '.join(map(str, states))}]"
-        if any(states):  # a control that switches a bank off opens its terminal too
-            yield f"Close {_quoted('Capacitor.' + capacitor)} 1"
+class Circuit:
+    """A grid in the engine. Taps, capacitors, switches and storage carry over from one step to the next."""
 
+    def __init__(self, engine: Engine, grid: Grid, site_kva: np.ndarray, held: Controls | None) -> None:
+        self._engine, self._grid, self._held, feeder = engine, grid, held, grid.feeder
+        self._asked_kva = grid.sites.share @ site_kva
+        run_commands(engine, [*series.setup_commands(grid, site_kva, held is not None), "MakeBusList"])
+        self._order, branches = engine_order(engine, feeder.nodes.index), engine.PDElements
+        sizes = branches.AllNumConductors() * branches.AllNumTerminals()
+        place = {name.lower(): i for i, name in enumerate(branches.AllNames())}
+        self._branch = np.array([place[name] for name in feeder.conductors.element], int)
+        self._picks = (np.cumsum(sizes) - sizes)[self._branch] + feeder.conductors.position
+        place = {name.lower(): i for i, name in enumerate(engine.Circuit.AllElementNames())}
+        names = [*(x.name for x in feeder.loads), *(f"cosim_ev_{i}" for i in range(len(self._asked_kva)))]
+        self._loads = np.array([place[f"load.{name}"] for name in names], int)
+        self._closed = [x.closed for x in feeder.switches]
+        self._logged = len(engine.Solution.EventLog()) if feeder.switches else 0
+        self._controlled = feeder.controlled
 
-def _step_commands(grid: Grid, step: int, held: Controls | None) -> Iterator[str]:
-    if held:
-        yield from hold_commands(grid.feeder, held, step)
-    # OpenDSS advances its clock and then solves, so a step is solved at its end.
-    hour, second = divmod(round((_first_slot(grid.clock) + step) * grid.clock.step_hours * 3600), 3600)
-    yield f"Set hour={hour} sec={second}"
-    yield "Solve"
+    def draw(self, step: int, site_kva: np.ndarray) -> None:
+        """Change the (S,) power that the sites will draw in a step."""
+        asked, shape, order = (
+            self._grid.sites.share @ site_kva,
+            self._engine.LoadShape,
+            self._grid.clock.points[0],
+        )
+        changed = np.flatnonzero(asked != self._asked_kva[:, step])
+        self._asked_kva[:, step] = asked
+        for leg in changed.tolist():
+            shape.Name(f"cosim_ev_{leg}")
+            shape.PMult(self._asked_kva[leg, order].real.copy())
+            shape.QMult(self._asked_kva[leg, order].imag.copy())
 
+    def state(self) -> list[str]:
+        """The commands that would put another copy's taps, capacitors, switches and storage as they are here."""
+        engine, feeder = self._engine, self._grid.feeder
+        commands = list(series.hold_commands(feeder, *self._positions()))
+        for switch, closed in zip(feeder.switches, self._closed, strict=True):
+            commands += series.switch_commands(switch, closed)
+        for name in (x for x in feeder.sources if x.startswith("storage.")):
+            engine.Circuit.SetActiveElement(name)
+            stored, power = (engine.Properties.Value(x) for x in ("kWhstored", "kW"))
+            commands.append(f"Edit {quoted(name)} kWhstored={stored} kW={power}")
+        return commands
 
-def replay_script(grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray, held: Controls | None) -> str:
-    """A script that repeats `solve_horizon` in plain OpenDSS."""
-    loads = [load.name for load in grid.feeder.loads] + [
-        f"cosim_ev_{i}" for i in range(len(grid.sites.legs.names))
-    ]
-    lines = [
-        "! Repeats the replay in plain OpenDSS: Compile or Redirect this file. Each step ends in one Solve.",
-        *_setup_commands(grid, p_kw, q_kvar, held),
-        "! One monitor on each load and EV records its terminal voltages in every step.",
-        *(
-            f"New Monitor.cosim_{i} element={_quoted('Load.' + x)} terminal=1 mode=0"
-            for i, x in enumerate(loads)
-        ),
-    ]
-    for step in range(grid.clock.steps):
-        lines += [f"! step {step}", *_step_commands(grid, step, held)]
-    return "\n".join([*lines, "! To write the monitors to CSV files:  Export Monitors All", ""])
+    def follow(self, other: "Circuit") -> None:
+        """Take on another copy's state."""
+        run_commands(self._engine, other.state())
+        self._closed = list(other._closed)
+
+    def solve(self, step: int) -> Moment:
+        """Divergence raises nothing, while hunting controls raise yet 'converge'."""
+        engine, feeder = self._engine, self._grid.feeder
+        try:
+            for command in series.step_commands(self._grid, step, self._held):
+                engine.Text.Command(command)
+            converged = bool(engine.Solution.Converged())
+        except rejection():
+            converged = False
+        node_v = np.full(len(self._order), np.nan, complex)
+        current_a, kva = (np.full(len(x), np.nan, complex) for x in (self._picks, self._loads))
+        if converged:
+            drawn = phasors(engine.Circuit.AllElementLosses())[self._loads]
+            voltage, asked = np.append(0, phasors(engine.Circuit.YNodeVArray())), self._asked_kva[:, step]
+            missed = abs(drawn[len(feeder.loads) :] - asked) > 1e-3 + 1e-4 * abs(asked)
+            converged = not missed.any() and bool(np.isfinite(voltage).all())
+        if converged:
+            node_v[self._order], kva = voltage, drawn
+            current_a = (
+                phasors(engine.PDElements.AllCurrents())[self._picks] if len(self._picks) else current_a
+            )
+        else:
+            engine.YMatrix.SolutionInitialized(False)  # do not start the next step from the wreck
+        losses_kw = engine.Circuit.Losses()[0] / 1000 if converged else np.nan
+        season = season_factors(engine)[self._branch] if feeder.seasonal else np.ones(1)
+        figures = node_v, current_a, kva[: len(feeder.loads)], losses_kw, np.nan_to_num(season, nan=1.0)
+        actions = self._actions()
+        return Moment(converged, *figures, *self._positions(), self._primitives(), actions)
+
+    def _positions(self) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
+        engine, feeder, taps, states = self._engine, self._grid.feeder, [], []
+        for transformer, winding in feeder.regulators:
+            engine.Circuit.SetActiveElement(transformer)
+            taps.append(float(listed(engine, "taps")[winding - 1]))
+        for capacitor in feeder.switched_capacitors:
+            engine.Capacitors.Name(capacitor)
+            closed = not engine.CktElement.IsOpen(1, 0)
+            states.append(tuple(int(state) * closed for state in engine.Capacitors.States()))
+        return np.array(taps), tuple(states)
+
+    def _primitives(self) -> dict[str, Primitive]:
+        """Of the taps and capacitors, and of the switches that no longer stand as the script left them."""
+        feeder, found = self._grid.feeder, {}
+        unmoved = {x.element for x in feeder.switches} - {
+            x.element for x, closed in zip(feeder.switches, self._closed, strict=True) if closed != x.closed
+        }
+        for name in self._controlled:
+            if name not in unmoved or not name.startswith("line."):
+                self._engine.Circuit.SetActiveElement(name)
+                found[name] = active_primitive(self._engine, self._order)
+        return found
+
+    def _actions(self) -> dict[str, str]:
+        """From the engine's log, which also has what was undone again, and from the terminals themselves."""
+        engine, switches = self._engine, self._grid.feeder.switches
+        if not switches:
+            return {}
+        log, words = engine.Solution.EventLog(), dict[str, list[str]]()
+        for event in filter(None, map(_EVENT.search, log[self._logged :])):
+            words.setdefault(event[1].lower(), []).append(event[2].strip().lower())
+        self._logged, found, moved = len(log), {}, {}
+        for i, switch in enumerate(switches):
+            engine.Circuit.SetActiveElement(switch.element)
+            closed, said = closed_conductors(engine, switch.terminal), words.get(switch.device, ())
+            if acts := sorted({x for x in said if re.search("open|close|blown", x)}):
+                found[switch.device] = ", ".join(acts)
+            elif closed != self._closed[i]:
+                moved[switch] = "closed" if all(closed) else "opened"
+            self._closed[i] = closed
+        explained = {(x.element, x.terminal) for x in switches if x.device in found}
+        return found | {x.device: act for x, act in moved.items() if (x.element, x.terminal) not in explained}
 
 
 @contextmanager
-def prepared(grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray, held: Controls | None) -> Iterator[Engine]:
-    """The engine, holding a fresh copy of the circuit, so that no run inherits another's state."""
-    with borrow(grid.feeder.data_files) as engine:
-        for command in _setup_commands(grid, p_kw, q_kvar, held):
-            try:
-                engine.Text.Command(command)
-            except rejection() as error:
-                raise FeederError(f"OpenDSS rejects `{command[:80]}`: {complaint(error)}") from error
-        engine.Text.Command("MakeBusList")
-        yield engine
-
-
-def solve_step(engine: Engine, grid: Grid, step: int, held: Controls | None) -> bool:
-    """Solve one step. Divergence raises nothing, while hunting controls raise yet 'converge'."""
-    try:
-        for command in _step_commands(grid, step, held):
-            engine.Text.Command(command)
-    except rejection():
-        return False
-    return bool(engine.Solution.Converged())
+def built(grid: Grid, site_kva: np.ndarray, held: Controls | None = None, slot: int = 0) -> Iterator[Circuit]:
+    """A fresh copy of the circuit, so that no run inherits another's state."""
+    with borrow(grid.feeder.data_files, slot) as engine:
+        yield Circuit(engine, grid, site_kva.astype(complex), held)
 
 
 def solve_horizon(grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray, held: Controls | None = None) -> Flow:
     """Solve every step in time order with the sites drawing (S, T) power. Controls act unless `held`."""
-    feeder, steps = grid.feeder, grid.clock.steps
-    node_v = np.full((len(feeder.nodes.names) + 1, steps), np.nan, complex)
-    current_a = np.full((len(feeder.conductors.element), steps), np.nan, complex)
-    losses_kw, converged = np.full(steps, np.nan), np.zeros(steps, bool)
-    taps, states = np.ones((len(feeder.regulators), steps)), []
-    asked_kva = grid.sites.share @ (p_kw + 1j * q_kvar)
-    with prepared(grid, p_kw, q_kvar, held) as engine:
-        order, picks = engine_order(engine, feeder.nodes.index), _conductor_offsets(engine, feeder)
-        for step in range(steps):
-            converged[step] = solve_step(engine, grid, step, held) and _delivered(engine, asked_kva[:, step])
-            taps[:, step] = [_tap(engine, *regulator) for regulator in feeder.regulators]
-            states.append(tuple(_states(engine, name) for name in feeder.switched_capacitors))
-            if not converged[step]:
-                engine.YMatrix.SolutionInitialized(False)  # do not start the next step from the wreck
-                continue
-            node_v[order, step] = np.append(0, phasors(engine.Circuit.YNodeVArray()))
-            current_a[:, step] = phasors(engine.PDElements.AllCurrents())[picks] if len(picks) else []
-            losses_kw[step] = engine.Circuit.Losses()[0] / 1000
-    return Flow(node_v, current_a, losses_kw, converged, Controls(taps, tuple(states)))
-
-
-def _conductor_offsets(engine: Engine, feeder: Feeder) -> np.ndarray:
-    """Where each rated conductor stands in the engine's list of all currents."""
-    elements = engine.PDElements
-    sizes = np.multiply(elements.AllNumConductors(), elements.AllNumTerminals())
-    start = dict(zip(map(str.lower, elements.AllNames()), np.cumsum(sizes) - sizes, strict=False))
-    return np.array([start[name] for name in feeder.conductors.element], int) + feeder.conductors.position
-
-
-def _delivered(engine: Engine, asked_kva: np.ndarray) -> bool:
-    first = engine.Loads.Count() - len(asked_kva) + 1
-    for leg in np.flatnonzero(asked_kva).tolist():
-        engine.Loads.Idx(first + leg)
-        drawn_kva = complex(*engine.CktElement.TotalPowers()[:2])
-        if not abs(drawn_kva - asked_kva[leg]) <= 1e-3 + 1e-4 * abs(asked_kva[leg]):
-            return False
-    return True
-
-
-def _tap(engine: Engine, transformer: str, winding: int) -> float:
-    engine.Transformers.Name(transformer)
-    engine.Transformers.Wdg(winding)
-    return engine.Transformers.Tap()
-
-
-def _states(engine: Engine, capacitor: str) -> tuple[int, ...]:
-    engine.Capacitors.Name(capacitor)
-    closed = not engine.CktElement.IsOpen(1, 0)
-    return tuple(int(state) * closed for state in engine.Capacitors.States())
+    with built(grid, p_kw + 1j * q_kvar, held) as circuit:
+        return Flow.of([circuit.solve(step) for step in range(grid.clock.steps)])

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from feeders.errors import FeederError
-from feeders.opendss.engine import vocabulary
+from feeders.opendss.engine import properties, vocabulary
 
 DATA_FOLDER = "replay-data"
 MAX_FILE_BYTES = 500_000_000
@@ -23,21 +23,26 @@ _REPORTS = frozenset({
     "doscmd", "alignfile", "vdiff", "distribute", "addbusmarker", "clearbusmarkers", "totals",
     "exportoverloads", "exportvviolations", "comhelp", "cvrtloadshapes", "voltages", "currents", "powers",
     "seqvoltages", "seqcurrents", "seqpowers", "losses", "phaselosses", "cktlosses", "puvoltages",
+    "uuids", "connect", "disconnect", "wait", "abort", "rephase",
 })
 _RUN_OPTIONS = frozenset({
     "mode", "number", "stepsize", "h", "hour", "sec", "time", "totaltime", "casename", "editor",
     "demandinterval", "diverbose", "overloadreport", "voltexceptionreport", "showexport", "showreports",
-    "tracecontrol", "log", "querylog", "recorder", "datapath",
+    "tracecontrol", "log", "querylog", "recorder", "datapath", "parallel", "cpu", "activeactor",
 })
 # fmt: on
 _COORDINATES = frozenset({"buscoords", "latlongcoords"})
 _VALUE = r""""[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|\{[^}]*\}|[^\s,=]+"""
 _ARGUMENT = re.compile(rf"(?:([^\s,=\"'(\[{{]+)\s*=\s*)?({_VALUE})")
 _CODE = re.compile(r"""(?:"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^!/]+?|/(?!/))*""")
-_DATA_FILE = re.compile(
-    r"""\b(file|csvfile|pqcsvfile|sngfile|dblfile)\s*=\s*("[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^\s,)\]}"']+)""",
+_ARRAY_FILE = re.compile(
+    r"""(?P<opening>[(\[{"']\s*)(?P<key>[fsd][a-z]*)\s*=\s*"""
+    r"""(?P<name>"[^"]*"|'[^']*'|\([^)]*\)|\[[^\]]*\]|[^\s,)\]}"']+)""",
     re.IGNORECASE,
 )
+_OBJECT = re.compile(r"""(?:[a-z]+[\s,]+(?:[a-z]+\s*=\s*)?)?["']?(?P<kind>[a-z]\w*)\.""", re.IGNORECASE)
+_CURVES = frozenset({"loadshape", "tshape", "priceshape", "xycurve", "growthshape", "spectrum"})
+_NATIVE_CODE = re.compile(r"""\b(userm\w*|shaftm\w*|dynadl\w*)\s*=\s*(?!none\b|""|'')\S""", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Command:
     text: str
     origin: str
     optional: bool = False  # if OpenDSS rejects it, the circuit is still whole
+    as_written: str | None = None  # where `text` differs in more than the names of files
 
 
 @dataclass
@@ -56,6 +62,12 @@ class Script:
     commands: list[Command] = field(default_factory=list)
     data_files: dict[str, bytes] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    mode: str = "snapshot"  # the last that the script asked for
+
+    @property
+    def mode_line(self) -> list[str]:
+        """What a flat copy of the script must end with, to ask for the same mode."""
+        return [f"Set mode={self.mode}"] if self.mode.isalpha() and self.mode.startswith("d") else []
 
 
 def stage(master: Path) -> Script:
@@ -112,6 +124,7 @@ class _Stager:
         self.open_files: list[Path] = []
         self.variables: dict[str, str] = {}
         self.staged: dict[Path, str] = {}
+        self.kind = ""  # the class that a continuation line edits
 
     def include(self, path: Path) -> None:
         if path in self.open_files:
@@ -154,16 +167,60 @@ class _Stager:
             self.folder = find_file(self.folder, self._file_argument(rest, origin)) or self.folder
         elif verb in _COORDINATES:
             self._take_coordinates(verb, self._file_argument(rest, origin), origin)
-        elif verb in ("set", "solve"):
+        elif verb in ("newactor", "clone"):
+            raise FeederError(
+                f"{origin}: `{verb}` makes circuits side by side. Give a script of one circuit."
+            )
+        elif verb in ("set", "solve", "solveall"):
             self._take_options(rest, origin)
-            if verb == "solve":
+            if verb != "set" and self.script.mode.startswith("s"):
                 self.script.commands.append(Command("Solve", origin, optional=True))
         else:
             if verb == "var":
                 self.variables |= {key.lower(): _unquote(value) for key, value in _ARGUMENT.findall(rest)}
-            elif "file" in line.lower():
-                line = _DATA_FILE.sub(lambda match: self._restage(match, origin), line)
-            self.script.commands.append(Command(line, origin, optional=verb == "interpolate"))
+            self._take_edit(verb, line, origin)
+
+    def _take_edit(self, verb: str, line: str, origin: str) -> None:
+        if verb in ("new", "edit", "batchedit", "select", "") and (named := _OBJECT.match(line)):
+            self.kind = named["kind"].lower()
+        if native := _NATIVE_CODE.search(line):
+            raise FeederError(
+                f"{origin}: {native[1]} runs the code of a library file, which is not loaded here. "
+                "Give the element one of OpenDSS's own models."
+            )
+        if verb != "var":
+            line = re.sub(r"@\w+", self._array_file, line)
+            line = _ARRAY_FILE.sub(lambda match: self._restage(match, origin), line)
+        text = as_written = line
+        if self.kind in _CURVES and verb in ("new", "edit", "batchedit", "more", "m", "~", ""):
+            text, as_written = self._curve_files(
+                line, {"": 0, "more": 1, "m": 1, "~": 1}.get(verb, 2), origin
+            )
+        self.script.commands.append(
+            Command(text, origin, verb == "interpolate", as_written if as_written != text else None)
+        )
+
+    def _array_file(self, variable: re.Match[str]) -> str:
+        """A variable that stands for an array in a file is written out, so that the file is found."""
+        value = f"({self.variables.get(variable[0].lower(), '')})"
+        return value if _ARRAY_FILE.match(value) else variable[0]
+
+    def _curve_files(self, line: str, skipped: int, origin: str) -> tuple[str, str]:
+        """The line with its files staged, without memory mapping and with it. A mapped shape cannot be read."""
+        names, position, text, as_written = properties(self.kind), -1, line, line
+        edits = []
+        for argument in list(_ARGUMENT.finditer(line))[skipped:]:
+            name = _expand(argument[1].rsplit(".", 1)[-1], names) if argument[1] else None
+            position = names.index(name) if name in names else position + 1
+            edits.append((names[position % len(names)], argument))
+        for name, argument in reversed(edits):
+            start, end = argument.span(2)
+            if name.endswith("file"):
+                staged = self._stage_data(self._require(_unquote(argument[2]), origin), "csv" not in name)
+                text, as_written = (x[:start] + staged + x[end:] for x in (text, as_written))
+            elif name == "memorymapping":
+                text = text[:start] + "no" + text[end:]
+        return text, as_written
 
     def _take_options(self, rest: str, origin: str) -> None:
         kept: list[str] = []
@@ -171,10 +228,12 @@ class _Stager:
             option = _expand(argument.group(1), vocabulary()[1]) if argument.group(1) else ""
             if option == "datapath":
                 self.folder = find_file(self.folder, _unquote(argument.group(2))) or self.folder
+            if option == "mode":
+                self.script.mode = _unquote(argument.group(2)).lower()
             if option in _RUN_OPTIONS:
                 self.skipped[f"set {option}"] += 1
             elif option or kept:
-                kept.append(_DATA_FILE.sub(lambda match: self._restage(match, origin), argument.group()))
+                kept.append(_ARRAY_FILE.sub(lambda match: self._restage(match, origin), argument.group()))
         if kept:
             self.script.commands.append(Command("Set " + " ".join(kept), origin))
 
@@ -206,9 +265,11 @@ class _Stager:
         return path
 
     def _restage(self, match: re.Match[str], origin: str) -> str:
-        key = match.group(1).lower()
-        path = self._require(_unquote(match.group(2)), origin)
-        return f"{key}={self._stage_data(path, binary=key in ('sngfile', 'dblfile'))}"
+        key = _expand(match["key"], ("file", "sngfile", "dblfile"))
+        if not key.endswith("file"):
+            return match[0]
+        path = self._require(_unquote(match["name"]), origin)
+        return f"{match['opening']}{key}={self._stage_data(path, binary=key != 'file')}"
 
     def _stage_data(self, path: Path, binary: bool = False) -> str:
         if path not in self.staged:

@@ -1,20 +1,59 @@
-"""A replay on a converted network, against pandapower's own three-phase power flow."""
+"""A converted network against pandapower's own power flows."""
 
 import numpy as np
 
-from feeders.model import GROUND, Leg, bus_of
+from feeders.model import GROUND, Feeder, Leg, bus_of
 from feeders.opendss.loader import locate
-from feeders.opendss.powerflow import Flow, Grid
-from feeders.pandapower.conversion import zip_shares
+from feeders.opendss.plain import telling_steps
+from feeders.opendss.powerflow import Flow
+from feeders.opendss.series import Grid
+from feeders.pandapower import network
 from feeders.pandapower.network import Network, quietly, read_network
 
-AGREEMENT_PU = 5e-4
-_STEPS = 3  # besides those of the highest and lowest voltage
+AGREEMENT_PU, AS_GIVEN_PU = 5e-4, 1e-3
 
 
-def compare(
-    source: str, grid: Grid, flow: Flow, p_kw: np.ndarray, q_kvar: np.ndarray
-) -> tuple[str, int, float | None]:
+def _cells(feeder: Feeder, net: Network) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Our node, and pandapower's bus and phase, for every phase of the network's own buses."""
+    known = set(map(str, net.bus.index))
+    cells = [
+        (i, *map(int, name.split("."))) for i, name in enumerate(feeder.nodes.names) if bus_of(name) in known
+    ]
+    ours, buses, phases = np.array(cells, int).T
+    return ours, buses, phases
+
+
+def as_given(source: str, feeder: Feeder) -> float | None:
+    """The largest difference in p.u. at nominal load from `runpp` on the user's network, untouched.
+
+    That flow is balanced, so it is our positive sequence that is compared.
+    """
+    import pandapower
+
+    net = network.as_given(locate(source))
+    try:
+        with quietly():
+            pandapower.runpp(net, numba=False)
+    except pandapower.LoadflowNotConverged:
+        return None
+    if feeder.base_case_v is None:
+        return None
+    ours, buses, phases = _cells(feeder, net)
+    turned = (
+        feeder.base_case_v[ours]
+        / feeder.nodes.base_v[ours].clip(1e-9)
+        * np.exp(2j * np.pi / 3 * (phases - 1))
+    )
+    positive = np.zeros(len(net.bus), complex)
+    np.add.at(positive, net.bus.index.get_indexer(buses), turned * feeder.nodes.live[ours] / 3)
+    compared = net.bus.index.isin([*buses, *(x for table in network.DEVICES for x in net[table].bus)])
+    difference = abs(abs(positive) - net.res_bus.vm_pu[net.bus.index].fillna(0).to_numpy())[compared].max()
+    # Unbalance itself costs the positive sequence something, of the order of its square.
+    unbalanced = abs(turned - positive[net.bus.index.get_indexer(buses)])[feeder.nodes.live[ours]].max()
+    return float(max(difference - unbalanced**2, 0))
+
+
+def compare(source: str, grid: Grid, flow: Flow, site_kva: np.ndarray) -> tuple[str, int, float | None]:
     """The method, the number of steps compared, and the largest difference at any bus and phase in p.u.
 
     If there is no comparison, the difference is None and the method says why.
@@ -26,15 +65,12 @@ def compare(
         return f"its three-phase flow has no {min(others)} transformer", 0, None
     if not flow.converged.any():
         return "no step of the replay converged", 0, None
-    shares = {f"load_{x.Index}": zip_shares(x) for x in net.load.itertuples()}
     net.load = net.load[:0]
-    cells = [(i, name) for i, name in enumerate(nodes.names) if nodes.live[i] and bus_of(name).isdigit()]
-    ours = np.array([i for i, _ in cells])
-    buses, phases = np.array([name.split(".") for _, name in cells], int).T
+    ours, buses, phases = (x[nodes.live[_cells(grid.feeder, net)[0]]] for x in _cells(grid.feeder, net))
     v_pu, differences = abs(flow.node_v[ours]) / nodes.base_v[ours, None], []
-    for step in _telling_steps(v_pu, flow.converged):
+    for step in telling_steps(v_pu, flow.converged):
         with quietly():
-            _set_loads(net, grid, _drawn_kva(grid, flow, p_kw + 1j * q_kvar, shares, step))
+            _set_loads(net, grid, _drawn_kva(grid, flow, site_kva, step))
             try:
                 pandapower.runpp_3ph(net, numba=False, max_iteration=100)
             except Exception as error:  # it raises many kinds, for networks that it cannot solve
@@ -46,28 +82,14 @@ def compare(
     return "runpp_3ph", len(differences), float(max(differences))
 
 
-def _telling_steps(v_pu: np.ndarray, converged: np.ndarray) -> list[int]:
-    solved = np.flatnonzero(converged)
-    extremes = [v_pu[:, solved].min(axis=0).argmin(), v_pu[:, solved].max(axis=0).argmax()]
-    return np.unique(solved[[*extremes, *np.linspace(0, len(solved) - 1, _STEPS, dtype=int)]]).tolist()
-
-
-def _drawn_kva(
-    grid: Grid, flow: Flow, site_kva: np.ndarray, shares: dict[str, list[float]], step: int
-) -> list[tuple[Leg, complex]]:
+def _drawn_kva(grid: Grid, flow: Flow, site_kva: np.ndarray, step: int) -> list[tuple[Leg, complex]]:
     """Each leg's power. pandapower's three-phase loads ignore voltage, so they get it from the replay."""
-    legs, nodes, node_v = grid.sites.legs, grid.feeder.nodes, flow.node_v[:, step]
+    legs, live = grid.sites.legs, grid.feeder.nodes.live
     drawn = list(
         zip(zip(legs.plus, legs.minus, strict=True), grid.sites.share @ site_kva[:, step], strict=True)
     )
-    for load, p, q in zip(
-        grid.feeder.loads, grid.demand.p_kw[:, step], grid.demand.q_kvar[:, step], strict=True
-    ):
-        terms = np.reshape(shares.get(load.name, [0, 0, 1] * 2), (2, 3))
-        for plus, minus in (leg for leg in load.legs if nodes.live[leg[0]]):
-            v_pu = abs(node_v[plus] - node_v[minus]) / nodes.base_v[plus] / (1 if minus == GROUND else 3**0.5)
-            by_p, by_q = terms @ [v_pu**2, v_pu, 1]
-            drawn.append(((plus, minus), complex(p * by_p, q * by_q) / len(load.legs)))
+    for load, kva in zip(grid.feeder.loads, flow.load_kva[:, step], strict=True):
+        drawn += [(leg, kva / len(load.legs)) for leg in load.legs if live[leg[0]]]
     return drawn
 
 

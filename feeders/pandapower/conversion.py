@@ -109,20 +109,16 @@ def _working_transformers(net: Network) -> Any:
 
 def _transformers(net: Network, notes: list[str]) -> Iterator[str]:
     table = _working_transformers(net)
-    turns = (filled(table, "tap_pos", filled(table, "tap_neutral")) - filled(table, "tap_neutral")) / 100
-    ratio = 1 + turns * filled(table, "tap_step_percent") * table.tap_changer_type.isin(
-        ["Ratio", "Symmetrical"]
-    )
     zeros = {
         name: filled(table, name) for name in ("shift_degree", "rn_ohm", "xn_ohm", "pfe_kw", "i0_percent")
     }
     turned = []
-    for x in table.assign(ratio=ratio, **zeros).itertuples():
+    for x in table.assign(**zeros).itertuples():
         conns = [
             "wye" if x.vector_group.startswith("YN") else "delta",
             "wye" if x.vector_group[-1] == "n" else "delta",
         ]
-        taps = [x.ratio if str(x.tap_side) == side else 1 for side in ("hv", "lv")]
+        taps = [1, x.ratio] if str(x.tap_side) == "lv" else [x.ratio, 1]
         # Windings give 0° or ±30°, and passing the phases on by one place gives 120° more.
         clock = round(x.shift_degree / 30) % 12
         own = 0 if conns[0] == conns[1] else -1 if clock % 4 == 3 else 1
@@ -220,14 +216,14 @@ def _devices(net: Network) -> Iterator[str]:
                 )
 
 
-def zip_shares(load: Row) -> list[float]:
+def _zip_shares(load: Row) -> list[float]:
     """The parts of P, then of Q, that are constant impedance, current and power."""
     z_p, i_p, z_q, i_q = (getattr(load, f"const_{x}_percent", 0) / 100 for x in ("z_p", "i_p", "z_q", "i_q"))
     return [z_p, i_p, 1 - z_p - i_p, z_q, i_q, 1 - z_q - i_q]
 
 
 def _load_model(load: Row) -> str:
-    shares = zip_shares(load)
+    shares = _zip_shares(load)
     return "model=1" if shares[2] == shares[5] == 1 else f"model=8 zipv=[{' '.join(map(str, shares))} 0]"
 
 

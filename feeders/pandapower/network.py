@@ -40,16 +40,21 @@ def quietly() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def read_network(place: str) -> tuple[Network, list[str]]:
-    """The network in a .json or at `pandapower:<name>`, with only what is in service, and the assumptions."""
+def as_given(place: str) -> Network:
+    """The network in a .json or at `pandapower:<name>`, untouched."""
     with quietly():
-        net = (
-            copy.deepcopy(_by_name(place.removeprefix("pandapower:")))
-            if place.startswith("pandapower:")
-            else _file(place)
-        )
-        _drop_idle(net)
-        _refuse_unsupported(net, place)
+        if place.startswith("pandapower:"):
+            return copy.deepcopy(_by_name(place.removeprefix("pandapower:")))
+        return _file(place)
+
+
+def read_network(place: str) -> tuple[Network, list[str]]:
+    """The network with only what is in service, completed, and the assumptions."""
+    net = as_given(place)
+    with quietly():
+        _refuse_unsupported(_without_idle(copy.deepcopy(net)), place)
+        _take_effective_values(net, place)
+        net = _without_idle(net)
         steps = (
             _fix_generators,
             _complete_sources,
@@ -61,6 +66,39 @@ def read_network(place: str) -> tuple[Network, list[str]]:
     for table in DEVICES:  # pandapower's three-phase flow passes over any other type, such as "PV"
         net[table]["type"] = np.where(net[table]["type"].astype(str) == "delta", "delta", "wye")
     return net, notes
+
+
+def _take_effective_values(net: Network, place: str) -> None:
+    """Let pandapower apply its own rules for temperature, taps and the user's options, and read the results."""
+    import pandapower
+    from pandapower.pypower.idx_brch import BR_R, TAP
+
+    try:
+        pandapower.runpp(net, numba=False)
+    except Exception as error:  # it raises many kinds. Its model is built even where the flow diverges.
+        if net.gen.in_service.any() or not isinstance(error, pandapower.LoadflowNotConverged):
+            missing = net.line.index[
+                net.line[["length_km", "r_ohm_per_km", "x_ohm_per_km"]].isna().any(axis=1)
+            ]
+            cause = (
+                f"line_{missing[0]} has a missing value"
+                if len(missing)
+                else f"{type(error).__name__}: {error}"
+            )
+            raise FeederError(
+                f"{place}: pandapower's own power flow fails ({cause}). Mend that first."
+            ) from error
+    net.user_pf_options = {}  # what they ask for is about to be in the tables
+    branch, rows, kv = net._ppc["branch"].real, net._pd2ppc_lookups["branch"], net.bus.vn_kv
+    line, trafo = net.line, net.trafo
+    if len(line):
+        ohm = branch[slice(*rows["line"]), BR_R] * kv[line.from_bus].to_numpy() ** 2 / net.sn_mva
+        line["r_ohm_per_km"] = (ohm * line.parallel / line.length_km).where(
+            line.length_km > 0, line.r_ohm_per_km
+        )
+    of_buses = kv[trafo.hv_bus].to_numpy() / kv[trafo.lv_bus].to_numpy()
+    turns = branch[slice(*rows.get("trafo", (0, 0))), TAP] * of_buses * trafo.vn_lv_kv / trafo.vn_hv_kv
+    trafo["ratio"] = turns.where(trafo.tap_side.astype(str) != "lv", 1 / turns).round(12)
 
 
 @functools.cache
@@ -104,7 +142,15 @@ def _element_tables(net: Network) -> list[str]:
     return [x for x in tables if "in_service" in net[x]]
 
 
-def _drop_idle(net: Network) -> None:
+def _without_idle(net: Network) -> Network:
+    """A line to a bus that is out of service is open at that end, and still charged from the other."""
+    import pandapower
+
+    for end, other in (("from_bus", "to_bus"), ("to_bus", "from_bus")):
+        working = net.bus.in_service.astype(bool)
+        hanging = ~working[net.line[end]].to_numpy() & working[net.line[other]].to_numpy()
+        for line in net.line.index[hanging]:
+            net.line.loc[line, end] = pandapower.create_bus(net, net.bus.vn_kv[net.line.loc[line, other]])
     live = net.bus.index[net.bus["in_service"].astype(bool)]
     for table in _element_tables(net):
         keep = net[table]["in_service"].astype(bool)
@@ -114,6 +160,7 @@ def _drop_idle(net: Network) -> None:
     switch, ends = net.switch, {"b": live, "l": net.line.index, "t": net.trafo.index}
     found = [element in ends.get(kind, ()) for kind, element in zip(switch.et, switch.element, strict=True)]
     net.switch = switch[switch.bus.isin(live) & np.array(found, bool)].copy()
+    return net
 
 
 def filled(table: pd.DataFrame, column: str, default: Any = 0.0) -> pd.Series:
@@ -166,12 +213,6 @@ def _fix_generators(net: Network, place: str) -> Iterator[str]:
     import pandapower
 
     if len(net.gen):
-        try:
-            pandapower.runpp(net, numba=False)
-        except pandapower.LoadflowNotConverged as error:
-            raise FeederError(
-                f"{place}: pandapower's own power flow does not converge. Mend that first."
-            ) from error
         power = net.res_gen.loc[net.gen.index].fillna(0)
         pandapower.create_sgens(net, net.gen.bus.to_numpy(), power.p_mw.to_numpy(), power.q_mvar.to_numpy())
         yield (

@@ -3,6 +3,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from controllers.links.channel import Channel
 
 from controllers.admm import censoring
 from controllers.admm.agent import Agents
@@ -11,7 +12,6 @@ from controllers.admm.operator import Ending
 from controllers.admm.screening import Survey, every_voltage_key, rows_for
 from controllers.central import Central
 from controllers.errors import ProblemError
-from controllers.links.channel import Channel
 from controllers.links.graph import Graph, from_pairs, random_graph, ring
 from controllers.simple import price_only
 from tests.data import above

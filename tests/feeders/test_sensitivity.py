@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
+from feeders.linear.regulators import readings, tap_response
 
 from controllers.schedule import Schedule
-from feeders.linear.regulators import readings, tap_response
 from feeders.linear.sensitivity import at_operating_point, lindistflow
 from feeders.opendss.powerflow import solve_horizon
 from tests import data

@@ -63,6 +63,7 @@ class Roster:
     shared: bool  # all hear all, and hold one price for each row
     complete: bool
     links: np.ndarray  # otherwise, pairs of places among the active
+    afresh: bool = False  # every EV registers again, with the plan that ignores the network
 
     def __post_init__(self) -> None:
         fits = len(self.members) == len(self.site) == len(self.active) and len(self.links) % 2 == 0

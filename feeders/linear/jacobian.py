@@ -1,0 +1,56 @@
+"""The same response at an operating point. Unlike LinDistFlow it knows that loads draw more as voltage sags."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from feeders.linear import admittance
+from feeders.linear.sensitivity import amps_drawn_per_kw, read_out
+from feeders.opendss.powerflow import Flow
+from feeders.opendss.series import Grid
+from feeders.points import incidence, is_energised
+
+
+class Jacobian:
+    """Of one grid's power flow, about any of its solved steps."""
+
+    def __init__(self, grid: Grid) -> None:
+        feeder, chargers, self._grid = grid.feeder, grid.sites.legs, grid
+        self._count, elements = len(feeder.nodes.names), feeder.network.elements
+        self._controlled = {name: elements[name] for name in feeder.controlled}
+        self._fixed = admittance.assemble(
+            (x for k, x in elements.items() if k not in self._controlled), self._count
+        )
+        owned = [
+            (i, *leg) for i, x in enumerate(feeder.loads) for leg in x.legs if is_energised(feeder.nodes, leg)
+        ]
+        self._owner, plus, minus = np.array(owned, int).reshape(-1, 3).T
+        self._legs = incidence(np.append(plus, chargers.plus), np.append(minus, chargers.minus), self._count)
+        exponents = np.array([load.voltage_exponents for load in feeder.loads]).reshape(-1, 2)[self._owner]
+        self._exponents = np.vstack([exponents, np.zeros((len(chargers.names), 2))]).T
+
+    def slopes(self, flow: Flow, step: int, site_kva: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """(m, S) r + jx of those rows of `read_out`, in a step in which the sites draw (S,) power."""
+        grid, count, node_v = self._grid, self._count, flow.node_v[:, step]
+        controlled = self._controlled | flow.controlled[step]
+        shared_kva = flow.load_kva[self._owner, step] / np.bincount(self._owner)[self._owner]
+        direct, mirrored = self._devices(node_v, 1000 * np.append(shared_kva, grid.sites.share @ site_kva))
+        direct = direct + admittance.anchored(self._fixed + admittance.assemble(controlled.values(), count))
+        # direct·ΔV + mirrored·conj(ΔV) = −ΔI, in real and imaginary parts
+        plus, minus = direct + mirrored, direct - mirrored
+        jacobian = sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csc")
+        measured = read_out(grid, grid.feeder.network.elements | controlled)[rows]
+        wanted = (measured.conj() * (2 * measured @ node_v[:-1])[:, None]).T.toarray()
+        adjoint = splu(jacobian).solve(np.vstack([wanted.real, wanted.imag]), trans="T")
+        return (amps_drawn_per_kw(grid, node_v).T @ (adjoint[:count] - 1j * adjoint[count:])).T
+
+    def _devices(self, node_v: np.ndarray, power_va: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """The change in drawn current per ΔV and per conj(ΔV), from I = conj(S(|V|) / V)."""
+        v, (alpha, beta) = self._legs @ node_v[:-1], self._exponents
+        v = np.where(abs(v) > 1, v, np.inf)  # a switch has cut the leg off
+        half_slope = (alpha * power_va.real - 1j * beta * power_va.imag) / 2
+        direct, mirrored = half_slope / abs(v) ** 2, (half_slope - power_va.conj()) * (1 / v.conj()) ** 2
+        return (
+            self._legs.T @ sparse.diags_array(direct) @ self._legs,
+            self._legs.T @ sparse.diags_array(mirrored) @ self._legs,
+        )
