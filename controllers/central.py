@@ -41,13 +41,14 @@ class Central:
         plugged_kva = problem.at_sites(problem.available * problem.fleet.inverter_kva[:, None])
         survey = Survey(problem.limits, problem.at_sites(as_kva(self._last or price_only(problem))))
         self._keys = self._keys[unpacked(self._keys)[1] < len(problem.limits) - bool(problem.region)]
+        anchor = self._last
         for solves in range(_MAX_SOLVES):
             near = survey.worst_keys(survey.excess, plugged_kva, -_NEAR_PU, _ROWS_PER_STEP, alike=0.995)
             harmed = survey.worst_keys(
                 survey.harm(), plugged_kva, self._accuracy_pu, _ROWS_PER_STEP, alike=0.995
             )
             self._keys = keys = np.union1d(self._keys, np.append(near, harmed))
-            self._last, self.proof = _solve(problem, keys, self._solver, self._accuracy_pu)
+            self._last, self.proof = _solve(problem, keys, anchor, self._solver, self._accuracy_pu)
             before, survey = survey, Survey(problem.limits, problem.at_sites(as_kva(self._last)))
             allowed_pu = self._accuracy_pu + (self.proof.harm_pu if self.proof else 0)
             if not np.isin(
@@ -70,13 +71,13 @@ class Central:
 
 
 def _solve(
-    problem: Problem, keys: np.ndarray, solver: str, accuracy_pu: float
+    problem: Problem, keys: np.ndarray, anchor: Schedule | None, solver: str, accuracy_pu: float
 ) -> tuple[Schedule, Proof | None]:
     """Under these rows: the least worst harm, then the most mending, then the least cost."""
     kva, proof = np.zeros(problem.available.shape, complex), None
     if not problem.available.any():
         return from_kva(kva), proof
-    model, held = _Model(problem, keys), []
+    model, held = _Model(problem, keys, anchor), []
     model.solve(solver, model.cost)
     if len(keys) and model.harm_pu.value.max() > accuracy_pu:
         worst_pu = model.cp.Variable(nonneg=True)
@@ -105,7 +106,7 @@ def _penalty(problem: Problem) -> float:
 class _Model:
     """One variable for each plugged-in step of each EV."""
 
-    def __init__(self, problem: Problem, keys: np.ndarray) -> None:
+    def __init__(self, problem: Problem, keys: np.ndarray, anchor: Schedule | None) -> None:
         import cvxpy as cp
 
         self.problem, self.cp = problem, cp
@@ -117,7 +118,14 @@ class _Model:
         self.stored_kwh = self.soc - previous @ self.soc - arriving * fleet.initial_kwh
         self.lossy = fleet.charge_efficiency * fleet.discharge_efficiency < 1
         self.constraints = [*self._charger(), *self._battery()]
-        self.cost = (self._own_cost() + (self._couple(keys) if len(keys) else 0)) / problem.cost_per_kw
+        cost = self._own_cost() + (self._couple(keys) if len(keys) else 0)
+        if anchor and problem.tether is not None:
+            root, held = np.sqrt(problem.tether[self.step] / 2), as_kva(anchor)[problem.available]
+            cost += sum(
+                cp.sum_squares(cp.multiply(root, x - y))
+                for x, y in ((self.p, held.real), (self.q, held.imag))
+            )
+        self.cost = cost / problem.cost_per_kw
 
     def _charger(self) -> list[Any]:
         """p_min ≤ p ≤ p_max and p² + q² ≤ s², with q = 0 where it is not on offer."""

@@ -115,7 +115,15 @@ class VoltageLimits:
 
     def reach(self, site_kva: np.ndarray) -> np.ndarray:
         """Every inverter at its limit, along (r, x)."""
-        return np.sqrt(self.r**2 + self.x**2) @ site_kva / 2
+        reach = self._size @ site_kva
+        if own := self.tangents:
+            for t, rows in own.by_step.items():
+                reach[own.point[rows], t] = np.hypot(own.r[rows], own.x[rows]) @ site_kva[:, t]
+        return reach / 2
+
+    @cached_property
+    def _size(self) -> np.ndarray:
+        return np.sqrt(self.r**2 + self.x**2)
 
     def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """Only on the side on which the baseline lies."""

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controllers.limits import PU_PER_LOADING
+from controllers.limits import PU_PER_LOADING, total_violation
 from controllers.schedule import Schedule
 from feeders.opendss.powerflow import Flow, Operation, solve_horizon
 from validation.case import Case
@@ -24,23 +24,12 @@ def without_evs(case: Case) -> "Replay":
     return Replay(case, Schedule(idle, idle), case.baseline)
 
 
-@dataclass(frozen=True)
-class Replay:
-    """A schedule and its power flow. Steps that diverged hold NaN."""
+class Levels:
+    """Voltages and loadings against a case's limits."""
 
     case: Case
-    schedule: Schedule
-    flow: Flow
-
-    @cached_property
-    def v_pu(self) -> np.ndarray:
-        """(K, T) at the watched points."""
-        return self.case.grid.points.per_unit(self.flow.node_v)
-
-    @cached_property
-    def loading(self) -> np.ndarray:
-        """(C, T) current as a share of rating."""
-        return self.case.standard.loading(self.flow)
+    v_pu: np.ndarray  # (K, T) at the watched points
+    loading: np.ndarray  # (C, T) current as a share of rating
 
     @cached_property
     def excess_pu(self) -> list[np.ndarray]:
@@ -62,6 +51,46 @@ class Replay:
         return self.harm_pu if self.case.standard.no_worse else self.excess_pu
 
     @cached_property
+    def worst_harm_pu(self) -> float:
+        """Of any kind, or 0 if it is within the tolerance."""
+        worst_pu = max(largest(x) or 0 for x in self.harm_pu)
+        return worst_pu * (worst_pu > self.case.standard.tolerance_pu)
+
+    @cached_property
+    def total_violation_pu(self) -> float:
+        """All that the verdict counts, in one figure, or 0 if all is within the tolerance."""
+        broken = any((x > self.case.standard.tolerance_pu).any() for x in self.judged_pu)
+        return sum(map(total_violation, self.judged_pu)) if broken else 0.0
+
+
+@dataclass(frozen=True)
+class Expected(Levels):
+    """What a model foresees."""
+
+    case: Case
+    v_pu: np.ndarray
+    loading: np.ndarray
+
+
+@dataclass(frozen=True)
+class Replay(Levels):
+    """A schedule and its power flow. Steps that diverged hold NaN."""
+
+    case: Case
+    schedule: Schedule
+    flow: Flow
+
+    @cached_property
+    def v_pu(self) -> np.ndarray:  # type: ignore[override]
+        """(K, T) at the watched points."""
+        return self.case.grid.points.per_unit(self.flow.node_v)
+
+    @cached_property
+    def loading(self) -> np.ndarray:  # type: ignore[override]
+        """(C, T) current as a share of rating."""
+        return self.case.standard.loading(self.flow)
+
+    @cached_property
     def trips(self) -> list[Operation]:
         """What protection does here, that it does not do in the same step without EVs."""
         anyway = {(x.device, x.step) for x in self.case.baseline.operations}
@@ -71,8 +100,7 @@ class Replay:
     @property
     def holds(self) -> bool:
         """Whether every step converged within the network's limits, and nothing tripped."""
-        within = all((x <= self.case.standard.tolerance_pu).all() for x in self.judged_pu)
-        return bool(self.flow.converged.all()) and within and not self.trips
+        return bool(self.flow.converged.all()) and not (self.total_violation_pu or self.trips)
 
     @cached_property
     def linear_pu(self) -> np.ndarray:

@@ -6,7 +6,7 @@ import numpy as np
 
 from controllers.admm import censoring
 from controllers.admm.messages import PROTOCOL, downlink, plans
-from controllers.admm.messages.downlink import Keep, Pause, Poll, Roster, Rows, Stop, Welcome
+from controllers.admm.messages.downlink import Keep, Pause, Poll, Roster, Rows, Stop, Welcome, with_tail
 from controllers.admm.neighbours import Neighbours
 from controllers.admm.seats import Seats
 from controllers.admm.sharing import Sharing
@@ -150,6 +150,8 @@ class Agents:
         self.view.watch(rows, self._rows)
         if rows.opens:
             self._iterating, self._iteration = True, 0
+            held = with_tail(np.empty(0), rows.tether, seats.charging.steps)
+            seats.solver.tether = solver.Tether(seats.told.copy(), held) if held.any() else None
             self._censor = censoring.rule_for(
                 self._rules, roster.shared, seats.places, seats.medium.graph.count, rows.threshold
             )
@@ -160,7 +162,11 @@ class Agents:
         if len(poll.prices):
             poll.weight_count(len(self._rows))
             charges = self._rows.charges(poll.prices)[self.seats.site[asked]]
-            regret = solver.regret(part_of(self.seats.charging, asked), charges, self.seats.told[asked])
+            tether = self.seats.solver.tether
+            tether = tether and solver.Tether(tether.anchor[asked], tether.stiffness)
+            regret = solver.regret(
+                part_of(self.seats.charging, asked), charges, self.seats.told[asked], tether
+            )
             return plans.encode(
                 Kind.ANSWER, plans.Reports(self.seats.numbers[asked], regret[:, None], charges[:, :0])
             )
@@ -177,7 +183,9 @@ class Agents:
         seats.told[moved] += change[moved]
         figures = np.zeros((len(change), 1 + poll.weight_count(len(rows))))
         if len(poll.prices):
-            figures[:, 0] = solver.regret(seats.charging, rows.charges(poll.prices)[seats.site], seats.told)
+            figures[:, 0] = solver.regret(
+                seats.charging, rows.charges(poll.prices)[seats.site], seats.told, seats.solver.tether
+            )
         for i, weights in enumerate(
             np.split(poll.weights, figures.shape[1] - 1) if len(poll.weights) else (), 1
         ):

@@ -12,6 +12,7 @@ from controllers.errors import MessageError
 from controllers.jit import compiled
 
 _RIDGE = 1e-3  # keeps the step finite where rows depend on each other
+_CALMING = 1000  # iterations, over which the step shrinks, so that a few agents cannot circle for ever
 _DAMPING = 0.6  # the fewer agents may answer a price, the more slowly it moves
 _SWEEPS, _SETTLED = 100, 1e-2
 
@@ -33,7 +34,7 @@ class Board:
         if len(rows.step_size) or rows.opens:
             self.stiffness = rows.step_size.astype(float)  # (T,) ρ for an inverter of 1 kVA
         if rows.opens:
-            self._blocks = [np.empty(0)] * coupling.steps
+            self._blocks, self._moves = [np.empty(0)] * coupling.steps, 0
         if rows.opens or len(rows.plugged_kva):
             self._plugged_kva = rows.plugged_kva.astype(float)
         if len(self.stiffness) != coupling.steps or (
@@ -64,8 +65,9 @@ class Board:
 
     def update(self) -> None:
         """Move λ ≥ 0 so that, if every EV answered the move, the excess would be gone."""
-        order = self._order
-        wanted = (self.excess * self.stiffness[self.coupling.step])[order] * self._share**_DAMPING
+        order, self._moves = self._order, self._moves + 1
+        gain = self._share ** (_DAMPING + self._moves / (self._moves + _CALMING))
+        wanted = (self.excess * self.stiffness[self.coupling.step])[order] * gain
         self._move[order] = _moves(self._packed, self._starts, wanted, self.price[order])
         self.price = np.maximum(self.price + self._move, 0)
 

@@ -79,15 +79,19 @@ class Easing:
         given = np.minimum(self._at(self._give, keys), existing_pu(self._limits, keys))
         return given + self._allowed[unpacked(keys)[0]]
 
-    def follow(self, survey: Survey, margin_pu: float) -> None:
-        """Ask no more mending than the plans achieve, and less in steps in which they still do harm."""
+    def mending(self, keys: np.ndarray) -> np.ndarray:
+        """(m,): whether those rows still ask for more than doing no harm."""
+        return existing_pu(self._limits, keys) > self._at(self._give, keys) + IMMOVABLE_PU
+
+    def follow(self, survey: Survey, margin_pu: float, steps: np.ndarray) -> None:
+        """In the steps of a mask, ask no more mending than the plans achieve, and less if they still do harm."""
         self.yielding = True
         harms = survey.harm()
         worst = [np.where(y, 0, x).max(axis=0, initial=0) for x, y in zip(harms, self._fixed, strict=True)]
         extra = np.maximum(np.max(worst, axis=0) - self._allowed, 0) + margin_pu
         for give, excess, harm in zip(self._give, survey.excess, harms, strict=True):
             wanted = np.minimum(np.maximum(give, excess + extra), excess - harm)
-            np.copyto(give, wanted, where=(excess > 0) | (give > 0))
+            np.copyto(give, wanted, where=((excess > 0) | (give > 0)) & steps)
 
     def allow_harm(self, keys: np.ndarray, weights: np.ndarray, deficit: float) -> None:
         """Given that no plans bring weights·excess under `deficit`, allow the least harm that could."""
@@ -106,8 +110,8 @@ class Easing:
 class Stall:
     """Notices when the violation has stopped falling, which is the time to ask whether it can."""
 
-    def __init__(self, accuracy_pu: float, prices: np.ndarray) -> None:
-        self._accuracy_pu, self._at, self._prices, self._failed = accuracy_pu, 0, prices, 0
+    def __init__(self, accuracy_pu: float, prices: np.ndarray, iteration: int) -> None:
+        self._accuracy_pu, self._at, self._prices, self._failed = accuracy_pu, iteration, prices, 0
         self._least = self._mark = math.inf
         self._worst = 0.0
 
@@ -127,6 +131,4 @@ class Stall:
     def tested(self, iteration: int, proven: bool, prices: np.ndarray) -> bool:
         """Start afresh after a test. Returns whether to give way."""
         self._at, self._prices, self._failed = iteration, prices, 0 if proven else self._failed + 1
-        if giving_way := proven or self._failed >= _TESTS:
-            self._least = self._mark = math.inf
-        return giving_way
+        return proven or self._failed >= _TESTS

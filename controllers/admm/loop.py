@@ -107,7 +107,9 @@ class Admm:
             if regrouped:
                 self._regroup(problem, overall, iteration > 1)
             if regrouped or iteration == 1:
-                operator.begin(problem.limits, problem.step_hours * problem.price)
+                operator.begin(
+                    problem.limits, problem.step_hours * problem.price, problem.tether, problem.model_error_pu
+                )
                 first = iteration
             self._line.listen()
             measured = self._instrument.measure(problem, self._line.ledger) if settings.record else UNMEASURED

@@ -24,6 +24,10 @@ _NEAR_PU = 5e-3  # a poll adds rows this close to their bound too, and a new rou
 _GAP = 1.2e-3  # of the energy cost: the proven distance from the optimum at which to stop
 _MARGIN_COST, _MAX_MARGIN_PU = 5e-4, 1e-3  # bounds are drawn in by what this share of the cost buys
 _MARGIN_OF_REACH, _MARGIN_FLOOR = 0.05, 0.2
+_PATIENT = 300  # iterations, beyond which that distance and that share grow in proportion
+_OF_MODEL_ERROR = 0.1  # the violation that is accepted grows too, up to this share of the model's error
+_YIELDING_LAXITY = 30.0  # and they are this much larger where limits give way, since cost then comes last
+_WORTH_MENDING = 5.0  # times the dearest tariff, once not all can be mended
 _FIRST_THRESHOLD = 0.1  # of a typical inverter's rating
 
 
@@ -53,7 +57,13 @@ class Operator:
         self._slack: list[np.ndarray] | None = None
         self.easing: Easing | None = None
 
-    def begin(self, limits: tuple[Limits, ...], cost_per_kw: np.ndarray) -> None:
+    def begin(
+        self,
+        limits: tuple[Limits, ...],
+        cost_per_kw: np.ndarray,
+        tether: np.ndarray | None,
+        model_error_pu: float,
+    ) -> None:
         """Start a round under these limits, from the last round's rows and prices."""
         ledger, watch = self._ledger, self.watch
         self._tariff, self._survey = cost_per_kw, Survey(limits, ledger.site_kva)
@@ -72,11 +82,21 @@ class Operator:
         prices, boost = np.zeros(len(watch.keys)), np.ones(len(watch.keys))
         prices[now], boost[now] = self._prices[was], self._boost[was]
         self._prices, self._boost, self._last_excess = prices, boost, np.empty(0)
-        self._stall = Stall(self._accuracy_pu, prices)
-        self._due, self._adapted_at, self._prove_from = self._gap_after(0), 0, 0.0
+        self._laxity = _YIELDING_LAXITY if self._easing.yielding else 1.0
+        self._rough_pu = max(_OF_MODEL_ERROR * model_error_pu, self._accuracy_pu)
+        self._tether = np.empty(0) if tether is None else tether
+        self._open(message, 0)
+
+    def _open(self, message: Rows, iteration: int) -> None:
+        """Set the agents going from the present plans and prices."""
+        ledger, rows = self._ledger, self.watch.coupling
+        self._prices = with_tail(self._prices, np.empty(0), len(rows))
+        self._stall = Stall(self._accuracy_pu, self._prices, iteration)
+        self._due, self._adapted_at, self._prove_from = iteration + self._gap_after(0), iteration, 0.0
         if self._line.board:
-            self._springs.mark(ledger, watch.coupling, prices)
-        self._send(replace(message, threshold=_FIRST_THRESHOLD * ledger.typical_kva), whole=True)
+            self._springs.mark(ledger, rows, self._prices)
+        threshold, tether = _FIRST_THRESHOLD * ledger.typical_kva, self._tether.astype(np.float32)
+        self._send(replace(message, opens=True, threshold=threshold, tether=tether), whole=True)
 
     def review(self, iteration: int, may_stop: bool) -> Ending | None:
         """If it is time to look: stop, or else ease what cannot be kept, add rows and adapt the step sizes."""
@@ -84,23 +104,29 @@ class Operator:
         if (watching and iteration < self._due) or (line.rules.all_rows and not may_stop):
             return None
         self._due, self._prices = iteration + self._gap_after(iteration), line.prices()
+        self._laxity = max(iteration / _PATIENT, _YIELDING_LAXITY if easing.yielding else 1)
         regret = None if watching else 0.0
         if watching and not line.board:
             regret = line.regret(self._prices, 0.1 * _GAP * self._money())
         self._look()
         if easing.yielding:
-            easing.follow(self._survey, _MAX_MARGIN_PU)
+            easing.follow(
+                self._survey,
+                _MAX_MARGIN_PU,
+                self._dearness(self._prices * easing.mending(self.watch.keys)) > 1,
+            )
         eased = easing.excess(self._survey)
-        if worst_pu(eased) <= self._accuracy_pu or not len(self._ledger.active):
+        enough_pu = np.clip(
+            self._accuracy_pu * (iteration / _PATIENT) ** 3, self._accuracy_pu, self._rough_pu
+        )
+        if worst_pu(eased) <= enough_pu or not len(self._ledger.active):
             # Where limits have given way their prices have no bound, so there is nothing to prove.
             if may_stop and (easing.yielding or self._near_optimal(iteration, regret)):
-                return (
-                    Ending.CONVERGED
-                    if worst_pu(self._survey.excess) <= self._accuracy_pu
-                    else Ending.OUT_OF_REACH
-                )
+                return Ending.CONVERGED if worst_pu(self._survey.excess) <= enough_pu else Ending.OUT_OF_REACH
         elif watching and self._stall.stalled(iteration, total_pu(eased), self._prices):
-            self._test_reach(iteration)
+            if self._gives_way(iteration):
+                self._open(self.watch.add(self._worst_keys(easing.excess(self._survey))), iteration)
+                return None
         adapted = watching and self._adapt(iteration)
         new = (
             self.watch.add(self._worst_keys(eased))
@@ -146,13 +172,13 @@ class Operator:
 
     def _near_optimal(self, iteration: int, regret: float | None) -> bool:
         """By weak duality, the distance from the optimum is at most all regrets plus the price of unused room."""
-        allowed = _GAP * self._money() + float(self._prices @ self._excess())
+        allowed = _GAP * self._laxity * self._money() + float(self._prices @ self._excess())
         hopeful = regret is None and allowed > 0.1 * _GAP * self._money() and iteration >= self._prove_from
         if hopeful and self._line.likely_regret(self._prices, iteration) < 0.6 * allowed:
             regret, self._prove_from = self._line.regret(self._prices, 0.6 * allowed), 1.1 * iteration
         return regret is not None and regret <= allowed
 
-    def _test_reach(self, iteration: int) -> None:
+    def _gives_way(self, iteration: int) -> bool:
         """Farkas: if a weighted sum of rows is broken when all EVs do their utmost, some row must be."""
         keys, growth = self.watch.keys, self._stall.growth(self._prices) * (self._excess() > 0)
         weights = np.array([growth, self._prices]).astype(np.float32)
@@ -162,8 +188,19 @@ class Operator:
         proven = np.flatnonzero(deficits > 0.1 * self._accuracy_pu * weights.sum(axis=1))
         if len(proven):
             self._easing.allow_harm(keys, weights[proven[0]].astype(float), deficits[proven[0]])
-        if self._stall.tested(iteration, len(proven) > 0, self._prices):
-            self._easing.follow(self._survey, _MAX_MARGIN_PU)
+        if giving_way := self._stall.tested(iteration, len(proven) > 0, self._prices):
+            self._easing.follow(self._survey, _MAX_MARGIN_PU, np.ones(self._ledger.steps, bool))
+            # Prices grew without bound while the limits could not be kept.
+            self._prices = self._prices / self._dearness(self._prices).clip(1)[self.watch.coupling.step]
+            self._springs.relax()
+        return giving_way
+
+    def _dearness(self, prices: np.ndarray) -> np.ndarray:
+        """(T,): what these prices charge the mean EV, over the most that mending may charge it."""
+        ledger = self._ledger
+        charged = (abs(self.watch.coupling.charges(prices)) * ledger.plugged).sum(axis=0)
+        per_kw = max(float(abs(self._tariff).max()), ledger.stiffness * ledger.typical_kva)
+        return charged / ledger.plugged.sum(axis=0).clip(1) / (_WORTH_MENDING * per_kw)
 
     def _adapt(self, iteration: int) -> bool:
         if not self._line.board:
@@ -186,10 +223,10 @@ class Operator:
             _MARGIN_OF_REACH * tuning.summed(self.watch.coupling, 1, self._ledger.plugged_kva),
         )
         most = np.minimum(most, 0.0 if self._line.rules.all_rows else _MAX_MARGIN_PU)
-        if self._easing.yielding or not prices.any():
+        if not prices.any():
             return most
         share = (prices + _MARGIN_FLOOR * prices.sum() / np.count_nonzero(prices)) ** -0.5
-        return np.minimum(most, _MARGIN_COST * self._money() * share / (prices @ share))
+        return np.minimum(most, _MARGIN_COST * self._laxity * self._money() * share / (prices @ share))
 
     def _send(self, message: Rows, whole: bool) -> None:
         """Complete a message with the figures of its new rows, or with those of the `whole` set."""

@@ -33,6 +33,10 @@ class Springs:
         self._share = share_in_turn
         self._relative = np.full(horizon_steps, _FIRST_STIFFNESS)
 
+    def relax(self) -> None:
+        """Forget what has been learnt."""
+        self._relative[:] = _FIRST_STIFFNESS
+
     def mark(self, ledger: Ledger, rows: Coupling, prices: np.ndarray) -> None:
         """Measure movement from here."""
         self._plans, self._charges = ledger.present, rows.charges(prices)

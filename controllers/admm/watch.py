@@ -59,5 +59,7 @@ class Watch:
         return message
 
     def _sensitivities(self, keys: np.ndarray) -> np.ndarray:
+        """A row is sent only for the sites at which an EV is plugged in."""
         by_site = rows_for(self._limits, keys, len(self._ledger.site_kva))[0]
+        by_site *= self._ledger.plugged.T[unpacked(keys)[0]] > 0
         return by_site if self._ledger.reactive else by_site.real + 0j

@@ -2,7 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numba
 import numpy as np
@@ -35,6 +35,19 @@ class Pull:
     penalty: Penalty | None = None
 
 
+@dataclass(frozen=True)
+class Tether:
+    """½·stiffness·|plan − anchor|², which keeps plans near those about which the network was linearised."""
+
+    anchor: np.ndarray  # (n, T)
+    stiffness: np.ndarray  # (T,)
+
+    @cached_property
+    def charges(self) -> np.ndarray:
+        """(n, T): its linear part."""
+        return -self.stiffness * self.anchor
+
+
 @cache
 def _threads() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
@@ -59,6 +72,7 @@ class LocalSolver:
         kappa = max(charging.kappa, 1e-7 * charging.cost_per_kw)
         self._weights = (float(charging.step_hours), float(kappa), float(charging.reactive_weight))
         self._tariff = charging.step_hours * np.array([charging.price, charging.feed_in_price], float)
+        self.tether: Tether | None = None
         self._no_rows = Coupling.empty(int(self._site.max(initial=0)) + 1, charging.steps)
 
     def against(self, pull: Pull, chosen: np.ndarray | None = None) -> np.ndarray:
@@ -70,6 +84,8 @@ class LocalSolver:
             np.zeros(plans.shape, complex) if pull.charges is None else np.ascontiguousarray(pull.charges)
         )
         stiffness = np.zeros(plans.shape) if pull.stiffness is None else np.ascontiguousarray(pull.stiffness)
+        if self.tether:
+            charges, stiffness = charges + self.tether.charges[chosen], stiffness + self.tether.stiffness
         rows = pull.penalty or Penalty(self._no_rows, np.empty(0), np.ones(count), np.empty((count, 0)))
         by_cell, offset = rows.coupling.by_cell, np.ascontiguousarray(rows.offset)
         cells = (by_cell.indptr.astype(np.int64), by_cell.indices.astype(np.int64, copy=False), by_cell.data)
@@ -93,11 +109,13 @@ class LocalSolver:
         return plans
 
 
-def best_reply(charging: Charging, charges: np.ndarray) -> np.ndarray:
+def best_reply(charging: Charging, charges: np.ndarray, stiffness: np.ndarray | float = 0.0) -> np.ndarray:
     """Each EV's optimum when it pays these (N, T) charges. It is solved in parts, to keep memory small."""
     reply = np.empty(charges.shape, complex)
     for part in np.array_split(np.arange(len(charges)), len(charges) // _AT_ONCE + 1):
-        reply[part] = LocalSolver(part_of(charging, part)).against(Pull(charges[part]))
+        reply[part] = LocalSolver(part_of(charging, part)).against(
+            Pull(charges[part], stiffness + np.zeros((len(part), charging.steps)))
+        )
     return reply
 
 
@@ -106,17 +124,20 @@ def paid(charges: np.ndarray, kva: np.ndarray) -> np.ndarray:
     return (charges.real * kva.real + charges.imag * kva.imag).sum(axis=1)
 
 
-def regret(charging: Charging, charges: np.ndarray, kva: np.ndarray) -> np.ndarray:
+def regret(
+    charging: Charging, charges: np.ndarray, kva: np.ndarray, tether: Tether | None = None
+) -> np.ndarray:
     """(N,): what each EV would save by leaving its plan for its best reply to these charges."""
+    stiffness = tether.stiffness if tether else np.zeros(charging.steps)
+    charges = charges + tether.charges if tether else charges
 
     def cost(plan: np.ndarray) -> np.ndarray:
         p, q = plan.real, plan.imag
         energy = charging.step_hours * np.where(p > 0, charging.price, charging.feed_in_price) * p
-        return (energy + charging.kappa * p**2 + charging.reactive_weight * q**2).sum(axis=1) + paid(
-            charges, plan
-        )
+        squares = (charging.kappa + stiffness / 2) * p**2 + (charging.reactive_weight + stiffness / 2) * q**2
+        return (energy + squares).sum(axis=1) + paid(charges, plan)
 
-    return np.maximum(cost(kva) - cost(best_reply(charging, charges)), 0)
+    return np.maximum(cost(kva) - cost(best_reply(charging, charges, stiffness)), 0)
 
 
 def least_paid(charging: Charging, charges: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ class Controller:
 
     def __init__(self, schedule: Callback, heeds_network: bool = True, ours: bool = True) -> None:
         self.schedule, self.heeds_network = schedule, heeds_network
-        self.may_fall_back = heeds_network and ours  # a user's controller is judged on its own schedules
+        self.ours = ours  # a user's controller is judged on its own schedules
         self.record = Record()
 
     @property

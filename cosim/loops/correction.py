@@ -1,21 +1,19 @@
 """Schedule, replay, and linearise again about the replay, until model and replay agree."""
 
+import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from controllers.admm.easing import Proof
-from controllers.limits import total_violation
 from controllers.problem import Problem
 from cosim.loops.controller import Controller
 from cosim.loops.linearisation import Linearisation
 from cosim.progress import Progress
 from validation.case import Case
-from validation.replay import Replay, largest, replayed
+from validation.replay import Expected, Replay, replayed
 from validation.summary import Round
 
 _WASTED_PU, _WORTHWHILE = 1e-3, 5e-4  # room that the model denied, and the share of the objective it may cost
-_ALIKE = 0.03  # what is this close to the best so far is no progress
+_ALIKE = 0.03  # the share by which a replay that does not hold may differ from what was foreseen
 _PATIENCE = 4  # rounds without progress
 
 
@@ -44,13 +42,14 @@ def correct_until_it_holds(
             if best is None or rank(replay) < rank(best):
                 best, chosen = replay, number
                 controller.keep()
-            if number == max_rounds or _agree(model, replay, controller):
+            expected = model.expected(schedule)
+            if number == max_rounds or _agree(expected, replay, controller):
                 break
             if number - chosen >= (1 if best.holds else _PATIENCE):
                 break
-            model.move_to(replay)
+            model.move_to(replay, expected)
     assert best is not None
-    if controller.may_fall_back and max_rounds > 1 and any(rank(best)[:2]):
+    if controller.ours and max_rounds > 1 and any(rank(best)[:2]):
         with progress.stage("replay", "of price-only"):
             replay = replayed(case, controller.ignoring_network(case.problem))
         if rank(replay)[:2] < rank(best)[:2]:
@@ -63,36 +62,20 @@ def correct_until_it_holds(
 
 def rank(replay: Replay) -> tuple[int, float, float, float]:
     """Lower is better: no collapse or trip, then the least harm, then the least violation, then the least cost."""
-    tolerance_pu, harm_pu = replay.case.standard.tolerance_pu, max(largest(x) or 0 for x in replay.harm_pu)
-    left = 0.0 if replay.holds else sum(map(total_violation, replay.judged_pu))
     failures = replay.outcome.diverged_steps + len(replay.trips)
-    return failures, harm_pu * (harm_pu > tolerance_pu), left, replay.outcome.objective
+    return failures, replay.worst_harm_pu, replay.total_violation_pu, replay.outcome.objective
 
 
-def _agree(model: Linearisation, replay: Replay, controller: Controller) -> bool:
-    """Whether the replay is no worse than the model foresaw, and leaves no room that is worth using."""
-    case, tolerance_pu = replay.case, replay.case.standard.tolerance_pu
-    if rank(replay)[0]:
-        return False
-    rows = (slice(None), case.rated)
-    surprise_pu = wasted_pu = 0.0
-    for own, expected, judged, harm in zip(
-        rows, model.predicted(replay), replay.judged_pu, replay.harm_pu, strict=False
-    ):
-        error = judged[own] - expected
-        foreseen_pu = max(float((harm[own] - error).max(initial=0)) - tolerance_pu, 0)
-        surprise_pu = max(surprise_pu, float(harm[own].max(initial=0)) - (1 + _ALIKE) * foreseen_pu)
-        if not replay.holds:  # a violation that was there without EVs
-            surprise_pu = max(
-                surprise_pu, float(np.minimum(judged[own], error - 0.1 * expected).max(initial=0)) / 3
-            )
-        wasted_pu = max(
-            wasted_pu, float(-error[(expected > -_WASTED_PU) & (judged[own] < tolerance_pu)].min(initial=0))
-        )
-    if surprise_pu > tolerance_pu:
-        return False
-    if wasted_pu <= _WASTED_PU:
+def _agree(expected: Expected, replay: Replay, controller: Controller) -> bool:
+    """Whether the replay is as the model foresaw, or holds and leaves no room that is worth using."""
+    if not replay.holds:
+        pairs = ((x.worst_harm_pu, x.total_violation_pu) for x in (replay, expected))
+        alike = (math.isclose(real, model, rel_tol=_ALIKE) for real, model in zip(*pairs, strict=True))
+        explained = not replay.worst_harm_pu or controller.proof is not None or not controller.ours
+        return not rank(replay)[0] and all(alike) and explained
+    pairs_pu = zip(expected.judged_pu, replay.judged_pu, strict=True)
+    if all((model - real)[model > -_WASTED_PU].max(initial=0) <= _WASTED_PU for model, real in pairs_pu):
         return True
-    cheapest = controller.ignoring_network(case.problem)
-    floor = case.problem.objective(cheapest.p_kw, cheapest.q_kvar)
-    return replay.holds and replay.outcome.objective - floor <= _WORTHWHILE * abs(floor)
+    cheapest = controller.ignoring_network(problem := replay.case.problem)
+    floor = problem.objective(cheapest.p_kw, cheapest.q_kvar)
+    return replay.outcome.objective - floor <= _WORTHWHILE * abs(floor)

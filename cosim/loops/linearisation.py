@@ -5,17 +5,19 @@ from functools import cached_property
 
 import numpy as np
 
-from controllers.limits import PU_PER_LOADING, Region, Tangents, ThermalLimits, VoltageLimits
+from controllers.limits import Region, Tangents, ThermalLimits, VoltageLimits
+from controllers.schedule import Schedule
 from feeders.linear.jacobian import Jacobian
 from feeders.linear.sensitivity import readings
 from validation.case import Case
-from validation.replay import Replay
+from validation.replay import Expected, Replay
 
 _POOR = 0.25  # a step's slopes are renewed if they missed by this share of the move that they predicted
-_NEAR_PU, _TANGENTS_PER_STEP = 0.01, 100
-_INSIDE = 0.9  # of a regulator's dead band
-_MOVED = 0.1
-_CUSHION = 0.5
+_NEAR_PU, _TANGENTS_PER_STEP = 0.01, 100  # at these points
+_FIRST_TETHER, _TIGHTER = 0.01, 4.0  # in units of the tariff over a charger's rating
+_OF_BAND = (
+    0.1  # of a regulator's dead band: how far inside it a reading stays, or near where its tap just moved
+)
 
 
 class Linearisation:
@@ -26,67 +28,80 @@ class Linearisation:
         self._last_pu = case.baseline_pu
         self._slopes: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by step: rows, and their r + jx
         self._radius_sq = np.full(case.problem.steps, np.inf)  # of the swing from the baseline
-        self._cushion = np.zeros(case.baseline_pu.shape)
-        self._rounds = 0
+        self._tether = np.zeros(case.problem.steps)
 
     @cached_property
     def _jacobian(self) -> Jacobian:
         return Jacobian(self._case.grid)
 
-    def predicted(self, replay: Replay) -> list[np.ndarray]:
-        """The excesses that the model expected of this schedule, like `Replay.judged_pu` on the rated."""
-        power, problem = self._case.site_power(replay.schedule), self.problem
-        return [x.excess(x.effect(*power))[0] for x in (problem.voltage, problem.thermal) if x]
+    def expected(self, schedule: Schedule) -> Expected:
+        """Of a schedule, by the present model."""
+        case, now, first, power = (
+            self._case,
+            self.problem,
+            self._case.problem,
+            self._case.site_power(schedule),
+        )
+        squared = now.voltage.squared(*power) + first.voltage.lower_sq - now.voltage.lower_sq
+        loading = np.zeros(case.baseline.current_a.shape if now.thermal else (0, now.steps))
+        if now.thermal and first.thermal:
+            loading[case.rated] = abs(now.thermal.baseline + now.thermal.effect(*power))
+            loading[case.rated] += first.thermal.upper - now.thermal.upper
+            loading /= case.standard.season(case.baseline)
+        return Expected(case, np.sqrt(squared.clip(0)), loading)
 
-    def move_to(self, replay: Replay) -> None:
-        """Take the replay's values, its slopes where ours predicted poorly, and its taps."""
-        case, old, site_kva = self._case, self.problem.voltage, self._case.site_kva(replay.schedule)
-        power, first = (site_kva.real, site_kva.imag), case.problem.voltage
+    def move_to(self, replay: Replay, expected: Expected) -> None:
+        """Take the replay's values, and its slopes where ours predicted poorly. Trust less where it surprised."""
+        case, site_kva, steps = self._case, self._case.site_kva(replay.schedule), np.arange(len(self._tether))
+        power, first = (site_kva.real.copy(), site_kva.imag.copy()), case.problem.voltage
         # After a trip the network is another one, so the replay says nothing of ours.
-        tripped = min((x.step for x in replay.trips), default=len(case.times))
-        sound = replay.flow.converged & (np.arange(len(case.times)) < tripped)
-        expected_sq = old.squared(*power) + first.lower_sq - old.lower_sq + self._cushion
-        renewed = self._poorly_predicted(replay, np.sqrt(expected_sq.clip(0))) & sound
-        for step in np.flatnonzero(renewed).tolist():
+        tripped = min((x.step for x in replay.trips), default=len(steps))
+        sound, failed = replay.flow.converged & (steps < tripped), ~replay.flow.converged | (steps == tripped)
+        renewed = np.flatnonzero(self._poorly_predicted(replay, expected) & sound).tolist()
+        for step in renewed:
             rows = self._near_rows(replay, step)
             self._slopes[step] = rows, self._jacobian.slopes(replay.flow, step, site_kva[:, step], rows)
-        self._rounds += 1
-        if self._rounds > 1:
-            missed = np.nan_to_num(replay.judged_pu[0] - self.predicted(replay)[0].clip(0)).clip(0)
-            self._cushion = self._cushion + 2 * _CUSHION * missed.clip(0, 2e-3) * (
-                missed > case.standard.tolerance_pu / 2
-            )
         voltage = replace(first, tangents=self._tangents(0, len(first.r)))
-        error_sq = np.where(sound, replay.v_pu**2, expected_sq) - voltage.squared(*power)
-        voltage = replace(
-            voltage,
-            lower_sq=first.lower_sq - error_sq + self._cushion,
-            upper_sq=first.upper_sq - error_sq - self._cushion,
-        )
-        failed = ~replay.flow.converged | (np.arange(len(sound)) == tripped)
+        self._last_pu = np.where(sound, replay.v_pu, expected.v_pu)
+        error_sq = self._last_pu**2 - voltage.squared(*power)
+        voltage = replace(voltage, lower_sq=first.lower_sq - error_sq, upper_sq=first.upper_sq - error_sq)
+        if self.problem is not case.problem:
+            surprised = self._surprised(replay, expected) & sound
+            self._tether[surprised] = np.maximum(_TIGHTER * self._tether[surprised], _FIRST_TETHER)
         self._radius_sq[failed] = abs(voltage.effect(*power)).max(axis=0)[failed] / 2
-        thermal = self.problem.thermal and self._thermal(replay, self.problem.thermal, sound)
         self.problem = replace(
-            self.problem, voltage=voltage, thermal=thermal, region=self._region(replay, voltage, sound)
+            self.problem,
+            voltage=voltage,
+            thermal=self.problem.thermal and self._thermal(self.problem.thermal, replay, expected, sound),
+            model_error_pu=max(replay.worst_harm_pu - expected.worst_harm_pu, 0),
+            region=self._region(replay, voltage, sound),
+            tether=self._tether
+            * case.problem.cost_per_kw
+            / max(np.median(case.problem.fleet.inverter_kva), 1),
         )
-        self._last_pu = np.where(sound, replay.v_pu, self._last_pu)
-        self.change = (
-            "linearised about the last replay"
-            + f", with new slopes in {renewed.sum()} steps" * bool(renewed.any())
+        self.change = "linearised about the last replay" + f"; new slopes in {len(renewed)} steps" * bool(
+            renewed
         )
         self.change += f"; swing halved in {failed.sum()} steps" * bool(failed.any())
 
-    def _poorly_predicted(self, replay: Replay, expected_pu: np.ndarray) -> np.ndarray:
+    def _poorly_predicted(self, replay: Replay, expected: Expected) -> np.ndarray:
         """(T,), judged at the points near a limit."""
         near = replay.judged_pu[0] > -_NEAR_PU
         missed, move = (
-            np.where(near, abs(x - expected_pu), 0).max(axis=0) for x in (replay.v_pu, self._last_pu)
+            np.where(near, abs(x - expected.v_pu), 0).max(axis=0) for x in (replay.v_pu, self._last_pu)
         )
         matters = (replay.judged_pu[0] > -missed).any(axis=0) & self._case.problem.available.any(axis=0)
         return matters & (missed > np.maximum(_POOR * move, 3 * self._case.standard.tolerance_pu))
 
+    def _surprised(self, replay: Replay, expected: Expected) -> np.ndarray:
+        """(T,): True where a limit is broken by more than was foreseen."""
+        beyond = [
+            real - model.clip(0) for real, model in zip(replay.judged_pu, expected.judged_pu, strict=True)
+        ]
+        return (np.vstack(beyond) > self._case.standard.tolerance_pu).any(axis=0)
+
     def _near_rows(self, replay: Replay, step: int) -> np.ndarray:
-        """The points that are nearest to harm, a sample of the others near a limit, and the sensors."""
+        """The points that are nearest to harm, and the regulators' sensors."""
         near = np.flatnonzero(replay.judged_pu[0][:, step] > -_NEAR_PU)
         near = near[np.argsort(-replay.harm_pu[0][near, step], kind="stable")][:_TANGENTS_PER_STEP]
         return np.append(np.sort(near), len(replay.v_pu) + np.arange(len(self._case.sensors)))
@@ -101,28 +116,19 @@ class Linearisation:
         own = (rows >= first) & (rows < end)
         return Tangents(rows[own] - first, step[own], slopes[own].real.copy(), slopes[own].imag.copy())
 
-    def _thermal(self, replay: Replay, old: ThermalLimits, sound: np.ndarray) -> ThermalLimits:
-        model = self.predicted(replay)[1]
-        season = np.broadcast_to(self._case.standard.season(replay.flow), replay.loading.shape)[
-            self._case.rated
-        ]
-        error = (replay.judged_pu[1][self._case.rated] * season - model) / PU_PER_LOADING
-        return replace(old, upper=old.upper - np.where(sound, error, 0))
+    def _thermal(
+        self, old: ThermalLimits, replay: Replay, expected: Expected, sound: np.ndarray
+    ) -> ThermalLimits:
+        error = (replay.loading - expected.loading) * self._case.standard.season(replay.flow)
+        return replace(old, upper=old.upper - np.where(sound, error[self._case.rated], 0))
 
     def _region(self, replay: Replay, voltage: VoltageLimits, sound: np.ndarray) -> Region | None:
-        """Each regulator's reading stays in its dead band, and each voltage within the radius of its step."""
-        case, count, parts = self._case, len(voltage.r), []
-        feeder, tangents = case.grid.feeder, None
-        if len(case.sensors) and not (case.controls_held or feeder.controls_off):
-            reading, band = readings(feeder, replay.flow), np.array([[x.band] for x in feeder.sensors])
-            tangents, zero = self._tangents(count, count + len(band)), np.zeros(reading.shape)
-            slopes = VoltageLimits(zero, case.sensors.real, case.sensors.imag, zero, zero, tangents)
-            taps = replay.flow.controls.taps_pu[[x.regulator for x in feeder.sensors]]
-            moved = np.diff(taps, prepend=taps[:, :1]) != 0
-            low, high = np.minimum(1 - _INSIDE * band, reading), np.maximum(1 + _INSIDE * band, reading)
-            low, high = np.where(reading < 1 - band, 0, low), np.where(reading > 1 + band, 2, high)
-            low = np.where(moved, np.maximum(low, reading - _MOVED * band), low)
-            high = np.where(moved, np.minimum(high, reading + _MOVED * band), high)
+        """Each tap stays where the replay has it, and each voltage within the radius of its step."""
+        case, parts, tangents = self._case, [], None
+        if len(case.sensors) and not (case.controls_held or case.grid.feeder.controls_off):
+            tangents = self._tangents(len(voltage.r), len(voltage.r) + len(case.sensors))
+            reading, low, high = _dead_bands(replay)
+            slopes = VoltageLimits(reading, case.sensors.real, case.sensors.imag, low, high, tangents)
             now = slopes.effect(*case.site_power(replay.schedule)) - reading**2
             parts.append(
                 (slopes.r, slopes.x, np.where(sound, low**2 + now, -4), np.where(sound, high**2 + now, 4))
@@ -134,3 +140,15 @@ class Linearisation:
             return None
         r, x, lower, upper = map(np.vstack, zip(*parts, strict=True))
         return Region(np.zeros(lower.shape), r, x, lower, upper, tangents)
+
+
+def _dead_bands(replay: Replay) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(J, T) each: the regulators' readings, and the range in which their taps would do the same again."""
+    feeder = replay.case.grid.feeder
+    reading, band = readings(feeder, replay.flow), np.array([[x.band] for x in feeder.sensors])
+    # A reading outside the band means that the tap is at its end, where it stays if the reading does.
+    low = np.where(reading < 1 - band, 0, np.minimum(1 - (1 - _OF_BAND) * band, reading))
+    high = np.where(reading > 1 + band, 2, np.maximum(1 + (1 - _OF_BAND) * band, reading))
+    taps = replay.flow.controls.taps_pu[[x.regulator for x in feeder.sensors]]
+    reach = np.where(np.diff(taps, prepend=taps[:, :1]) != 0, _OF_BAND * band, 2)
+    return reading, np.maximum(low, reading - reach), np.minimum(high, reading + reach)

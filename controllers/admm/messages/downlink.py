@@ -104,6 +104,7 @@ class Rows:
     plugged_kva: np.ndarray = _nothing()  # (S, T), for agents that share prices
     step_size: np.ndarray = _nothing()
     prices: np.ndarray = _nothing()
+    tether: np.ndarray = _nothing()  # (T,) the weight of ½|change|² from the plans that were last told
     threshold: float = 0.0  # the first, in kW, for agents that share prices
 
     def new_rows(self, sites: int, steps: int) -> Coupling:
