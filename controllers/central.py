@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from controllers.admm.easing import Proof
-from controllers.admm.screening import Survey, existing_pu, rows_for, total_pu, unpacked
+from controllers.admm.screening import KEYS_PER_STEP, Survey, existing_pu, rows_for, total_pu, unpacked
 from controllers.errors import SolveError
 from controllers.local.solver import nearest_feasible
 from controllers.problem import Problem
@@ -33,9 +33,14 @@ class Central:
 
     def __init__(self, solver: str = "clarabel", tolerance_pu: float = 1e-4) -> None:
         self._solver, self._accuracy_pu = solver, tolerance_pu / 4
-        self._keys = np.empty(0, np.int64)
+        self._keys, self._start = np.empty(0, np.int64), 0
         self._last: Schedule | None = None
         self.proof: Proof | None = None  # of harm that the last problem could not avoid
+
+    def turn_to(self, start: int) -> None:
+        """The next problem begins at this step, and may have other EVs."""
+        keys = self._keys - (start - self._start) * KEYS_PER_STEP
+        self._keys, self._last, self._start = keys[keys >= 0], None, start
 
     def __call__(self, problem: Problem) -> Schedule:
         plugged_kva = problem.at_sites(problem.available * problem.fleet.inverter_kva[:, None])

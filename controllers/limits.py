@@ -5,7 +5,7 @@ Every excess and every row is in p.u. of voltage, so that one tolerance and one 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import numpy as np
 
@@ -18,6 +18,8 @@ FACETS = 72
 
 class Limits(Protocol):
     """K quantities, each held within a convex set in each step. The set's sides are numbered."""
+
+    in_pu: ClassVar[float]  # the excess that an effect of 1 makes, at most
 
     def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(K, T): what (S, T) power adds to each quantity. It is linear, so changes can be added up."""
@@ -69,6 +71,7 @@ class Tangents:
 class VoltageLimits:
     """lower_sq ≤ baseline_sq − r·P − x·Q ≤ upper_sq, in p.u.² at K points."""
 
+    in_pu: ClassVar = 0.5
     baseline_sq: np.ndarray  # (K, T)
     r: np.ndarray  # (K, S) per kW
     x: np.ndarray  # (K, S) per kvar
@@ -144,6 +147,7 @@ class Region(VoltageLimits):
 class ThermalLimits:
     """|baseline + per_kw·(P − jQ)| ≤ upper, for the currents of C conductors as shares of their ratings."""
 
+    in_pu: ClassVar = PU_PER_LOADING
     baseline: np.ndarray  # (C, T) complex
     per_kw: np.ndarray  # (C, S) complex
     upper: np.ndarray  # (C, T)

@@ -1,6 +1,7 @@
 """From a scenario to a case: load the feeder, place the fleet, run the baseline, and linearise."""
 
 import difflib
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from controllers.limits import ThermalLimits, VoltageLimits
 from controllers.problem import Problem
 from cosim.errors import InputError, public_errors
 from cosim.inputs.fleet import as_arrays, read_fleet
+from cosim.inputs.forecasts import read_forecast
 from cosim.inputs.horizon import Horizon
 from cosim.inputs.loads import read_demand
 from cosim.inputs.notes import Notes
@@ -46,34 +48,83 @@ def build_case(
         with public_errors(scenario.fleet.file or ""):
             sites, site = place(feeder, list(table["ev_id"]), list(table["node"]))
         fleet = as_arrays(table, horizon, scenario.fleet.reactive)
-        points = watched_points(feeder, sites, scenario.limits.at == "all")
+        points = watched_points(feeder, sites, standard.everywhere)
         grid = Grid(feeder, clock_of(horizon), demand, sites, points)
     with progress.stage("baseline"), public_errors():
         baseline = solve_baseline(grid, horizon, scenario.feeder.source)
     with progress.stage("sensitivities"), public_errors():
-        # A rolling controller may know nothing of the later steps.
-        step = 0 if scenario.operation.mode == "rolling" else median_step(baseline)
+        step = median_step(baseline) if scenario.foresight else 0
         model, count = lindistflow(grid, baseline.controlled[step], standard.thermal), len(points.names)
     voltage = voltage_limits(points.per_unit(baseline.node_v), model.r[:count], model.x[:count], standard)
     thermal, rated = None, np.empty(0, int)
     if model.amps_per_kw is not None:
-        # Those that the fleet could bring to their rating. The replay checks all.
-        reach = abs(model.amps_per_kw) @ np.bincount(site, fleet.inverter_kva) / standard.rating_a
-        reach = standard.loading(baseline) + reach[:, None] / standard.season(baseline)
-        rated = np.flatnonzero(
-            (_SAG_ALLOWANCE * reach > 1).any(axis=1) | (scenario.operation.mode == "rolling")
-        )
-        thermal = thermal_limits(
-            baseline, model.amps_per_kw[rated] / standard.rating_a[rated, None], rated, standard
-        )
+        rated = np.arange(len(standard.rating_a))
+        thermal = thermal_limits(baseline, model.amps_per_kw / standard.rating_a[:, None], rated, standard)
     cost, held = scenario.cost, scenario.replay.controls == "held"
     problem = Problem(
         fleet, horizon.step_hours, *prices, cost.kappa, cost.reactive_weight, site, voltage, thermal
     )
     sensors = model.r[count:] + 1j * model.x[count:]
-    return Case(
-        grid, baseline, problem, standard, held, list(table["ev_id"]), horizon.labels, rated, sensors
-    ), table
+    case = Case(grid, baseline, problem, standard, held, list(table["ev_id"]), horizon.labels, rated, sensors)
+    # Without foresight, each plan chooses its conductors by what it knows.
+    return with_rated_in_reach(case) if scenario.foresight else case, table
+
+
+def with_rated_in_reach(case: Case) -> Case:
+    """From a case whose thermal limits cover every conductor."""
+    problem = case.problem
+    if not problem.thermal:
+        return case
+    site_kva = np.bincount(problem.site, problem.fleet.inverter_kva)
+    rated = within_reach(problem.thermal.per_kw, site_kva, case.baseline, case.standard)
+    thermal = thermal_limits(case.baseline, problem.thermal.per_kw[rated], rated, case.standard)
+    return replace(case, problem=replace(problem, thermal=thermal), rated=rated)
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a controller without foresight is told."""
+
+    grid: Grid
+    baseline: Flow
+    lag_steps: (
+        float | None
+    )  # if it is the truth of so many steps before, so that its later part is not yet known
+    arrivals_known: bool
+    lookahead_hours: float
+
+    def sources(self, steps: np.ndarray, known: int) -> np.ndarray:
+        """The steps of `baseline` that stand for these, once the first `known` steps have been measured."""
+        if self.lag_steps is None:
+            return steps
+        days = np.ceil((steps - known - int(self.lag_steps) + 1) / self.lag_steps).clip(0)
+        return (steps - np.ceil(days * self.lag_steps)).clip(0).astype(int)
+
+    def as_used(self, rolling: bool) -> Flow:
+        """The last forecast of each step."""
+        steps = self.sources(np.arange(count := self.grid.clock.steps), count * rolling)
+        return Flow.of([self.baseline.at(x) for x in steps])
+
+
+def build_forecast(
+    scenario: Scenario, case: Case, horizon: Horizon, notes: Notes, progress: Progress
+) -> Forecast:
+    """The case's feeder under the forecast load."""
+    grid, baseline, chosen = case.grid, case.baseline, scenario.forecast
+    if not chosen.load_is_perfect:
+        with progress.stage("inputs"):
+            demand, times = read_forecast(scenario, grid.feeder, horizon, grid.demand, notes)
+        with progress.stage("baseline", "of the forecast"), public_errors():
+            grid = replace(grid, clock=clock_of(times), demand=demand)
+            baseline = solve_baseline(grid, horizon, "forecast.load")
+    lag_steps = 24 / horizon.step_hours if chosen.load == "previous-day" else None
+    return Forecast(grid, baseline, lag_steps, chosen.arrivals == "known", scenario.operation.lookahead_hours)
+
+
+def within_reach(per_kw: np.ndarray, site_kva: np.ndarray, baseline: Flow, standard: Standard) -> np.ndarray:
+    """The conductors that chargers of these (S,) ratings could bring to their own. The replay checks all."""
+    reach = standard.loading(baseline) + (abs(per_kw) @ site_kva)[:, None] / standard.season(baseline)
+    return np.flatnonzero((_SAG_ALLOWANCE * reach > 1).any(axis=1))
 
 
 def voltage_limits(
@@ -133,5 +184,5 @@ def _standard(limits: LimitSettings, feeder: Feeder) -> Standard:
             False,
         )
     seasonal = ~np.isin(conductors.element, [name.lower() for name in limits.ratings or ()])
-    bounds = limits.v_min_pu, limits.v_max_pu, limits.tolerance_pu
+    bounds = limits.v_min_pu, limits.v_max_pu, limits.tolerance_pu, limits.at == "all"
     return Standard(*bounds, limits.thermal, limits.existing == "no-worse", rating_a, default, seasonal)

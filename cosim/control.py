@@ -7,15 +7,16 @@ import numpy as np
 import pandas as pd
 
 from controllers.admm.loop import Settings, in_memory
-from controllers.admm.operator import Ending
 from controllers.admm.record import Iteration, Record
+from controllers.local.fleet import part_of
 from controllers.problem import Problem
 from controllers.schedule import Schedule
 from controllers.simple import price_only, uncontrolled
 from cosim.errors import SolverError
-from cosim.inputs.links import read_graph, read_outages
+from cosim.inputs.links import read_outages, read_topology
 from cosim.inputs.notes import Notes
 from cosim.loops.controller import Callback, Centralised, Controller, Negotiated
+from cosim.loops.rolling import in_order_of_arrival
 from cosim.progress import Progress
 from cosim.scenario.model import Scenario
 from validation.case import Case
@@ -23,6 +24,7 @@ from validation.summary import EVERYTHING_SENT, Communication
 
 _OPEN_LOOP: dict[str, Callback] = {"price-only": price_only, "uncontrolled": uncontrolled}
 """These never look at the network, so there is nothing to correct."""
+_SPLITS_NAMED = 5
 
 
 def named_controller(
@@ -31,10 +33,15 @@ def named_controller(
     """A fresh controller, which keeps its state from one round to the next."""
     chosen, tolerance_pu = scenario.controller, scenario.limits.tolerance_pu
     if chosen.name in _OPEN_LOOP:
-        return Controller(_OPEN_LOOP[chosen.name], heeds_network=False)
+        return Controller(
+            _OPEN_LOOP[chosen.name], heeds_network=False, looks_ahead=chosen.name != "uncontrolled"
+        )
     if chosen.name == "central":
         return Centralised(chosen.solver, tolerance_pu)
-    graph = read_graph(chosen, fleet, case.grid.feeder, notes)
+    rolling = scenario.operation.mode == "rolling"
+    order = in_order_of_arrival(case) if rolling else np.arange(len(fleet))
+    fleet = fleet.iloc[order]
+    topology = read_topology(chosen, fleet, case.grid.feeder, notes)
     settings = Settings(
         censored=chosen.name == "cc-admm",
         threshold=(chosen.gamma, chosen.epsilon) if chosen.gamma and chosen.epsilon else None,
@@ -42,7 +49,7 @@ def named_controller(
         exact_messages=chosen.encoding == "exact",
         tolerance_pu=tolerance_pu,
         repair=chosen.beacons,
-        outages=read_outages(chosen, fleet, graph),
+        outages=read_outages(chosen, fleet, None if rolling or not chosen.failures else topology(order)),
         **chosen.model_dump(
             include={"step_size", "max_iterations", "stop_early", "loss_probability", "seed", "record"}
         ),
@@ -52,7 +59,7 @@ def named_controller(
         measured = f", violation {now.violation_pu:.4f} p.u." * chosen.record
         progress.tell(f"round {now.round}, iteration {now.iteration}{measured}")
 
-    admm = in_memory(case.problem, graph, settings, case.ev_ids)
+    admm = in_memory(part_of(case.problem, order), topology, settings, list(fleet["ev_id"]))
     admm.on_iteration = tell
     return Negotiated(admm)
 
@@ -81,24 +88,22 @@ def checked(controller: Callback) -> Controller:
 def iteration_table(record: Record) -> pd.DataFrame:
     """The content of `iterations.csv`."""
     kinds = {"round": int, "iteration": int, "objective": float, "violation_pu": float}
-    kinds |= dict.fromkeys(("broadcasts", "bytes", "messages", "rows", *EVERYTHING_SENT), int)
+    kinds |= dict.fromkeys(("broadcasts", "bytes", "messages", "rows", *EVERYTHING_SENT, "step"), int)
     rows = [vars(x) | vars(x.traffic) for x in record.iterations]
     return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
 
-def communication(
-    record: Record, scenario: Scenario, ev_ids: list[str], chosen_round: int, notes: Notes
-) -> Communication:
+def communication(record: Record, ev_ids: list[str], agreed: bool, notes: Notes) -> Communication:
     """The totals, with warnings for whatever cut the negotiation short."""
     if not record.iterations:
         return Communication(**asdict(record.traffic))
-    cut_off = [ev_ids[i] for i in np.flatnonzero(~record.memberships[-1].active)]
-    if Ending.LIMIT in record.endings[chosen_round - 1 : chosen_round] and scenario.controller.stop_early:
+    cut_off = [name for name in ev_ids if record.cut_off.get(name)]
+    if not agreed:
         notes.warnings.append(
             "The agents had not agreed by controller.max_iterations, "
             "so the schedule is not proven to be the cheapest."
         )
-    for group in (x for x in record.memberships if x.parts > 1):
+    for group in [x for x in record.memberships if x.parts > 1][:_SPLITS_NAMED]:
         notes.warnings.append(
             f"At iteration {group.iteration} the communication graph was split into {group.parts} parts. "
             f"Only the largest, of {group.active.sum()} EVs, went on negotiating."
@@ -111,7 +116,7 @@ def communication(
     return Communication(
         **asdict(traffic),
         iterations=len(record.iterations),
-        broadcast_share=traffic.broadcasts / (len(record.iterations) * len(ev_ids)),
+        broadcast_share=traffic.broadcasts / sum(x.members for x in record.iterations),
         cut_off=cut_off,
         graph_parts=max(x.parts for x in record.memberships),
     )

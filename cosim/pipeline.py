@@ -3,12 +3,13 @@
 import os
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from cosim.case import build_case
+from cosim.case import build_case, build_forecast
 from cosim.control import checked, named_controller
 from cosim.errors import public_errors
 from cosim.inputs.horizon import make_horizon
@@ -16,11 +17,13 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.schedules import read_schedule
 from cosim.loops.controller import Callback, Controller
 from cosim.loops.correction import correct_until_it_holds
+from cosim.loops.rolling import plan_on, roll
 from cosim.outputs.gather import Finished, gather
+from cosim.outputs.hindsight import operated
 from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import load_scenario, validated
-from cosim.scenario.model import Scenario
+from cosim.scenario.model import ForecastSettings, OperationSettings, Scenario
 from validation.case import Case
 
 Source = Scenario | str | os.PathLike[str]
@@ -71,7 +74,8 @@ def replay_with(progress: Progress, source: Source, path: str | os.PathLike[str]
     def from_file(case: Case, fleet: pd.DataFrame, notes: Notes) -> Controller:
         return Controller(lambda problem: read_schedule(os.fspath(path), case.ev_ids, problem, notes), False)
 
-    return _judged(_loaded(source), "replay", from_file, progress)
+    settled = {"operation": OperationSettings(), "forecast": ForecastSettings()}  # the schedule is made
+    return _judged(_loaded(source).model_copy(update=settled), "replay", from_file, progress)
 
 
 def _loaded(source: Source) -> Scenario:
@@ -89,13 +93,17 @@ def _judged(
     # Threaded BLAS sums in an order that depends on the thread count, and censoring would magnify that.
     with threadpool_limits(1, user_api="blas"), public_errors():
         case, fleet = build_case(scenario, horizon, notes, progress)
+        forecast = None if scenario.foresight else build_forecast(scenario, case, horizon, notes, progress)
+        max_rounds, diary = scenario.replay.max_rounds, None
         with closing(make(case, fleet, notes)) as controller:
-            max_rounds = scenario.replay.max_rounds if controller.heeds_network else 1
-            corrected = correct_until_it_holds(case, controller, max_rounds, progress)
+            if forecast is None:
+                corrected = correct_until_it_holds(case, controller, max_rounds, progress)
+            elif scenario.operation.mode == "plan":
+                corrected = plan_on(forecast, case, controller, max_rounds, progress)
+            else:
+                corrected, diary = roll(forecast, case, controller, max_rounds, progress)
             controller.finish()
-        record = controller.record
-        return gather(
-            Finished(scenario, recorded_as or scenario, name, horizon, fleet, corrected, record),
-            notes,
-            progress,
-        )
+        run = Finished(scenario, recorded_as or scenario, name, horizon, fleet, corrected, controller.record)
+        if forecast:
+            run = replace(run, forecast=forecast, operation=operated(run, forecast, diary, notes, progress))
+        return gather(run, notes, progress)

@@ -11,6 +11,7 @@ class Progress:
     def __init__(self, listener: Callable[[str, str], None] | None = None) -> None:
         self.seconds: dict[str, float] = {}
         self._listener, self._stage = listener, ""
+        self.within = ""  # the part of a long run that the stages belong to
 
     @contextmanager
     def stage(self, name: str, detail: str = "") -> Iterator[None]:
@@ -23,4 +24,4 @@ class Progress:
     def tell(self, detail: str) -> None:
         """News from within the present stage."""
         if self._listener:
-            self._listener(self._stage, detail)
+            self._listener(f"{self.within}: " * bool(self.within) + self._stage, detail)

@@ -23,6 +23,16 @@ class Points:
     base_v: np.ndarray  # (K,) for that connection
     phase: tuple[str, ...]  # "a", "b", "c", or two of them; a secondary takes its primary's
 
+    @property
+    def keys(self) -> list[frozenset[int]]:
+        """Each pair, whichever way round."""
+        return [frozenset(x) for x in zip(self.plus.tolist(), self.minus.tolist(), strict=True)]
+
+    def only(self, chosen: np.ndarray) -> "Points":
+        """The pairs that an index picks."""
+        names, phase = (tuple(x[i] for i in chosen) for x in (self.names, self.phase))
+        return Points(names, self.plus[chosen], self.minus[chosen], self.base_v[chosen], phase)
+
     def across(self, node_v: np.ndarray) -> np.ndarray:
         """Complex volts across each pair, from node voltages (n + 1, ...)."""
         return node_v[self.plus] - node_v[self.minus]
@@ -50,6 +60,12 @@ class Sites:
     names: tuple[str, ...]
     legs: Points
     share: sparse.csr_array  # (L, S): the part of a site's power that each leg draws
+
+    def only(self, chosen: np.ndarray) -> "Sites":
+        """The sites that an index picks, with their legs."""
+        share = self.share[:, chosen]
+        legs = np.array(list(dict.fromkeys(share.tocsc().indices.tolist())), int)
+        return Sites(tuple(self.names[i] for i in chosen), self.legs.only(legs), share[legs])
 
 
 def is_energised(nodes: Nodes, leg: Leg) -> bool:
@@ -216,9 +232,7 @@ def place(feeder: Feeder, ev_ids: Sequence[str], ev_nodes: Sequence[str]) -> tup
     if faults:
         raise FeederError("\n".join(faults.values()))
     legs = points_across(feeder.nodes, (leg for site in legs_of.values() for leg in site))
-    row = {
-        frozenset(leg): i for i, leg in enumerate(zip(legs.plus.tolist(), legs.minus.tolist(), strict=True))
-    }
+    row = {key: i for i, key in enumerate(legs.keys)}
     share = sparse.lil_array((len(row), len(legs_of)))
     for column, site in enumerate(legs_of.values()):
         for leg in site:

@@ -19,6 +19,7 @@ class Standard:
     v_min_pu: float
     v_max_pu: float
     tolerance_pu: float
+    everywhere: bool  # every bus is watched, not only the customers
     thermal: bool
     no_worse: bool  # where the feeder is outside a limit without EVs, that value is the limit
     rating_a: np.ndarray  # (C,)

@@ -36,14 +36,18 @@ class Levels:
         """How far each enforced limit is broken: voltages, and then loadings if they are enforced."""
         standard = self.case.standard
         overload = [PU_PER_LOADING * (self.loading - 1)] if standard.thermal else []
-        return [standard.excess_pu(self.v_pu), *overload]
+        return self._less_slack([standard.excess_pu(self.v_pu), *overload])
 
     @cached_property
     def harm_pu(self) -> list[np.ndarray]:
         """The same, but beyond the baseline too where that is outside a limit."""
         case, (low, high) = self.case, self.case.harmless_pu
         overload = [PU_PER_LOADING * (self.loading - case.harmless_loading)] if case.standard.thermal else []
-        return [np.maximum(low - self.v_pu, self.v_pu - high), *overload]
+        return self._less_slack([np.maximum(low - self.v_pu, self.v_pu - high), *overload])
+
+    def _less_slack(self, excesses: list[np.ndarray]) -> list[np.ndarray]:
+        slack_pu = self.case.problem.slack_pu
+        return excesses if slack_pu is None else [x - x.clip(0, slack_pu) for x in excesses]
 
     @property
     def judged_pu(self) -> list[np.ndarray]:
@@ -79,16 +83,23 @@ class Replay(Levels):
     case: Case
     schedule: Schedule
     flow: Flow
+    partly: tuple[np.ndarray, Expected] | None = (
+        None  # (T,) the steps that were solved, and levels for the rest
+    )
 
     @cached_property
     def v_pu(self) -> np.ndarray:  # type: ignore[override]
         """(K, T) at the watched points."""
-        return self.case.grid.points.per_unit(self.flow.node_v)
+        v_pu = self.case.grid.points.per_unit(self.flow.node_v)
+        return np.where(self.partly[0], v_pu, self.partly[1].v_pu) if self.partly else v_pu
 
     @cached_property
     def loading(self) -> np.ndarray:  # type: ignore[override]
         """(C, T) current as a share of rating."""
-        return self.case.standard.loading(self.flow)
+        loading, enforced = self.case.standard.loading(self.flow), self.case.standard.thermal
+        return (
+            np.where(self.partly[0], loading, self.partly[1].loading) if self.partly and enforced else loading
+        )
 
     @cached_property
     def trips(self) -> list[Operation]:

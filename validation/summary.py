@@ -144,6 +144,7 @@ class Operated(Record):
     mode: Literal["plan", "rolling"]
     forecast: str  # in words
     forecast_error_pu: float  # the largest, in the voltage without EVs
+    foresight_controller: str
     foresight_objective: float | None  # of one plan that knows everything; None if that plan fails
     negotiations: int  # steps in which the controller made a new plan
     kept_plan: list[str]  # the times at which that failed, so that the last plan stood

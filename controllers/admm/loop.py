@@ -9,10 +9,10 @@ import numpy as np
 from controllers.admm.agent import Agents
 from controllers.admm.line import Line
 from controllers.admm.messages.downlink import Roster, Welcome
-from controllers.admm.operator import Ending, Operator
+from controllers.admm.operator import Brief, Ending, Operator
 from controllers.admm.record import UNMEASURED, Instrument, Iteration, Record
-from controllers.errors import LinkError, MessageError, ProblemError
-from controllers.links.graph import Graph
+from controllers.errors import LinkError, MessageError, ProblemError, SolveError
+from controllers.links.graph import Topology
 from controllers.links.link import Carrier, Link, Memory
 from controllers.links.outages import Outage, membership, turning_points
 from controllers.local.fleet import Charging, part_of
@@ -62,16 +62,6 @@ class Settings:
         )
 
 
-def require_connected(graph: Graph) -> None:
-    """Parts that cannot hear each other cannot share a limit."""
-    parts = np.bincount(graph.parts())
-    if len(parts) > 1:
-        raise ProblemError(
-            f"The communication graph is disconnected: it has {len(parts)} parts, the largest with "
-            f"{parts.max()} of the {graph.count} EVs. Add links, or choose another controller.graph."
-        )
-
-
 class Admm:
     """Call it once for each round, `keep` the round that is to run, and `finish`."""
 
@@ -80,23 +70,35 @@ class Admm:
         carrier: Carrier,
         names: Sequence[str],
         horizon_steps: int,
-        graph: Graph,
+        topology: Topology,
         settings: Settings,
         instrument: Instrument | None = None,
     ) -> None:
-        require_connected(graph)
         self._link, self._settings, self._instrument = Link(carrier), settings, instrument or Instrument()
         rules = settings.rules(horizon_steps)
         self._line = Line(self._link, rules, names)
         self.operator = Operator(self._line, settings.tolerance_pu, settings.step_size)
         self._turning_points = turning_points(settings.outages)
-        self._start, self._members, self._graph, self._enrolled = 0, np.arange(len(names)), graph, False
+        self._start, self._members, self._topology = 0, np.arange(len(names)), topology
+        self._enrolled = self._rolling = False
         self.record = Record()
         self.on_iteration: Callable[[Iteration], None] = lambda _: None
 
     def __call__(self, problem: Problem) -> Schedule:
         with _understood():
-            return self._negotiate(problem)
+            schedule = self._negotiate(problem)
+        if self._rolling and not self.agreed:
+            raise SolveError("the agents had not agreed by controller.max_iterations")
+        return schedule
+
+    def turn_to(self, members: np.ndarray, start: int) -> None:
+        """From now on negotiate for these agents, from this step on. A round without agreement then fails."""
+        self._members, self._start, self._enrolled, self._rolling = members, start, False, True
+
+    @property
+    def agreed(self) -> bool:
+        """Whether the last round ended as it was meant to."""
+        return self.record.endings[-1] != Ending.LIMIT or not self._settings.stop_early
 
     def _negotiate(self, problem: Problem) -> Schedule:
         settings, record, operator, ending = self._settings, self.record, self.operator, None
@@ -107,16 +109,25 @@ class Admm:
             if regrouped:
                 self._regroup(problem, overall, iteration > 1)
             if regrouped or iteration == 1:
+                tariff = problem.step_hours * problem.price
                 operator.begin(
-                    problem.limits, problem.step_hours * problem.price, problem.tether, problem.model_error_pu
+                    Brief(problem.limits, tariff, problem.tether, problem.model_error_pu, problem.slack_pu)
                 )
                 first = iteration
             self._line.listen()
             measured = self._instrument.measure(problem, self._line.ledger) if settings.record else UNMEASURED
             rows = len(operator.watch.keys)
-            may_stop = settings.stop_early and overall >= max(self._turning_points, default=0)
-            ending = operator.review(iteration - first + 1, may_stop)
-            line = (len(record.endings) + 1, iteration, self._start, *measured, rows, *self._link.tally())
+            waiting = not self._rolling and overall < max(self._turning_points, default=0)
+            ending = operator.review(iteration - first + 1, settings.stop_early and not waiting)
+            line = (
+                len(record.endings) + 1,
+                iteration,
+                self._start,
+                len(self._members),
+                *measured,
+                rows,
+                *self._link.tally(),
+            )
             record.iterations.append(Iteration(*line))
             self.on_iteration(record.iterations[-1])
             if ending:
@@ -129,9 +140,10 @@ class Admm:
     def _regroup(self, problem: Problem, overall: int, in_mid_round: bool) -> None:
         if in_mid_round:
             self.operator.end(unfinished=True, mean=False)
-        group = membership(self._graph, self._settings.outages, overall)
-        self.record.memberships.append(group)
+        outages = [x.among(self._members) for x in self._settings.outages]
+        group = membership(self._topology(self._members), outages, overall)
         graph, ledger = group.graph, self._line.ledger
+        self.record.note(group, [ledger.names[x] for x in self._members])
         named = self._members[~ledger.named[self._members]]
         links = np.empty((0, 2), int) if graph.is_complete else graph.links()
         roster = Roster(
@@ -168,6 +180,12 @@ class Admm:
         ledger = self._line.ledger
         return from_kva(ledger.registered[self._members, ledger.window])
 
+    @property
+    def kept(self) -> Schedule:
+        """The plans that will run, as things stand."""
+        ledger = self._line.ledger
+        return from_kva(ledger.kept[self._members, ledger.window])
+
     def start_afresh(self) -> None:
         """Make those the plans to run."""
         roster, nobody = self._line.ledger.roster, np.empty(0, np.uint8)
@@ -195,10 +213,10 @@ def _understood() -> Iterator[None]:
 
 
 def in_memory(
-    charging: Charging, graph: Graph, settings: Settings, names: Sequence[str] = (), groups: int = 1
+    charging: Charging, topology: Topology, settings: Settings, names: Sequence[str] = (), groups: int = 1
 ) -> Admm:
     """With the agents in this process, dealt among some groups."""
     names = names or [str(n) for n in range(len(charging.fleet))]
     parts = np.array_split(np.arange(len(names)), groups)
     agents = [Agents(part_of(charging, part), [names[n] for n in part]) for part in parts]
-    return Admm(Memory(agents), names, charging.steps, graph, settings, Instrument(agents))
+    return Admm(Memory(agents), names, charging.steps, topology, settings, Instrument(agents))

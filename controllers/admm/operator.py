@@ -3,7 +3,7 @@
 The operator holds the grid model and the public tariff. It solves nothing for any agent.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
@@ -39,6 +39,17 @@ class Ending(Enum):
     LIMIT = "iteration limit"
 
 
+@dataclass(frozen=True)
+class Brief:
+    """All that the operator is given for a round: the part of a problem that has no EV in it."""
+
+    limits: tuple[Limits, ...]
+    tariff: np.ndarray  # (T,) per kW
+    tether: np.ndarray | None
+    model_error_pu: float
+    slack_pu: np.ndarray | None
+
+
 class Operator:
     """Leads one fleet through all rounds: `begin`, `review` after each iteration, and `end`."""
 
@@ -57,16 +68,11 @@ class Operator:
         self._slack: list[np.ndarray] | None = None
         self.easing: Easing | None = None
 
-    def begin(
-        self,
-        limits: tuple[Limits, ...],
-        cost_per_kw: np.ndarray,
-        tether: np.ndarray | None,
-        model_error_pu: float,
-    ) -> None:
-        """Start a round under these limits, from the last round's rows and prices."""
+    def begin(self, brief: Brief) -> None:
+        """Start a round, from the last round's rows and prices."""
+        limits, self._brief = brief.limits, brief
         ledger, watch = self._ledger, self.watch
-        self._tariff, self._survey = cost_per_kw, Survey(limits, ledger.site_kva)
+        self._tariff, self._survey = brief.tariff, Survey(limits, ledger.site_kva)
         old = watch.carried_keys(ledger)
         self.easing = self._easing = Easing(
             self._survey, ledger.plugged_kva, self._slack if watch.same_window(ledger) else None
@@ -83,8 +89,8 @@ class Operator:
         prices[now], boost[now] = self._prices[was], self._boost[was]
         self._prices, self._boost, self._last_excess = prices, boost, np.empty(0)
         self._laxity = _YIELDING_LAXITY if self._easing.yielding else 1.0
-        self._rough_pu = max(_OF_MODEL_ERROR * model_error_pu, self._accuracy_pu)
-        self._tether = np.empty(0) if tether is None else tether
+        self._rough_pu = max(_OF_MODEL_ERROR * brief.model_error_pu, self._accuracy_pu)
+        self._tether = np.empty(0) if brief.tether is None else brief.tether
         self._open(message, 0)
 
     def _open(self, message: Rows, iteration: int) -> None:
@@ -119,7 +125,8 @@ class Operator:
         enough_pu = np.clip(
             self._accuracy_pu * (iteration / _PATIENT) ** 3, self._accuracy_pu, self._rough_pu
         )
-        if worst_pu(eased) <= enough_pu or not len(self._ledger.active):
+        slack_pu = 0.0 if self._brief.slack_pu is None else self._brief.slack_pu / 2
+        if worst_pu([x - slack_pu for x in eased]) <= enough_pu or not len(self._ledger.active):
             # Where limits have given way their prices have no bound, so there is nothing to prove.
             if may_stop and (easing.yielding or self._near_optimal(iteration, regret)):
                 return Ending.CONVERGED if worst_pu(self._survey.excess) <= enough_pu else Ending.OUT_OF_REACH

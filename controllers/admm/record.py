@@ -22,6 +22,7 @@ class Iteration:
     round: int
     iteration: int  # from 1 in each round
     step: int  # at which the plans begin
+    members: int  # agents on the roster
     objective: float
     violation_pu: float  # of the linear model
     rows: int
@@ -36,6 +37,12 @@ class Record:
     iterations: list[Iteration] = field(default_factory=list)
     endings: list[Ending] = field(default_factory=list)  # one for each round
     memberships: list[Membership] = field(default_factory=list)  # the first, and one for each change
+    cut_off: dict[str, bool] = field(default_factory=dict)  # by name, when each was last on a roster
+
+    def note(self, group: Membership, names: Sequence[str]) -> None:
+        """Who negotiates from now on."""
+        self.memberships.append(group)
+        self.cut_off.update(zip(names, (~group.active).tolist(), strict=True))
 
     def add_to_last(self, traffic: Traffic) -> None:
         """Count what was sent after the last iteration."""

@@ -1,5 +1,6 @@
 """Who can hear whom."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -93,6 +94,28 @@ class Graph:
             values = (values + self.neighbour_sum(values) / degree) / 2
             kept = np.sqrt(degree @ values**2)
         return float(np.clip(2 * (1 - kept), 1e-4, 1))
+
+
+Topology = Callable[[np.ndarray], Graph]
+"""The connected graph on the agents that have these ascending numbers."""
+
+
+def fixed(graph: Graph) -> Topology:
+    """A graph on all agents. Where absent ones leave it in parts, each part links to the next."""
+    parts = np.bincount(graph.parts())
+    if len(parts) > 1:
+        raise ProblemError(
+            f"The communication graph is disconnected: it has {len(parts)} parts, the largest with "
+            f"{parts.max()} of the {graph.count} EVs. Add links, or choose another controller.graph."
+        )
+
+    def among(members: np.ndarray) -> Graph:
+        own = graph.among(np.isin(np.arange(graph.count), members))
+        if len(firsts := np.unique(own.parts(), return_index=True)[1]) < 2:
+            return own
+        return from_pairs(own.count, np.vstack([own.links(), np.column_stack([firsts[:-1], firsts[1:]])]))
+
+    return among
 
 
 def _check_size(links: int) -> None:

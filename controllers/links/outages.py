@@ -17,6 +17,14 @@ class Outage:
     start: int
     end: int | None = None  # the first iteration in which they are back; None for never
 
+    def among(self, members: np.ndarray) -> "Outage":
+        """The same, with positions among these ascending numbers for indices."""
+        agents, links = (
+            self.agents[np.isin(self.agents, members)],
+            self.links[np.isin(self.links, members).all(axis=1)],
+        )
+        return Outage(np.searchsorted(members, agents), np.searchsorted(members, links), self.start, self.end)
+
 
 @dataclass(frozen=True)
 class Membership:

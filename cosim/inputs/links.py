@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from controllers.links import graph as graphs
-from controllers.links.graph import Graph
+from controllers.links.graph import Graph, Topology
 from controllers.links.outages import Outage
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.notes import Notes
@@ -18,29 +18,30 @@ from feeders.model import Feeder, bus_of
 _COLUMNS = {"from": "source|from(ev|id)?|eva|a|u", "to": "target|to(ev|id)?|evb|b|v"}
 
 
-def read_graph(settings: ControllerSettings, fleet: pd.DataFrame, feeder: Feeder, notes: Notes) -> Graph:
-    """The graph that `controller.graph` names."""
-    name, count = settings.graph, len(fleet)
+def read_topology(
+    settings: ControllerSettings, fleet: pd.DataFrame, feeder: Feeder, notes: Notes
+) -> Topology:
+    """The graph that `controller.graph` names, on whichever EVs are there."""
+    name = settings.graph
     if name == "complete":
-        return Graph(count)
+        return lambda members: Graph(len(members))
     if name == "feeder":
         buses = {bus: i for i, bus in enumerate(feeder.nodes.of_bus)}
         wires = np.array([(buses[a], buses[b]) for a, b in feeder.edges], int).reshape(-1, 2)
-        return graphs.along_feeder(np.array([buses[bus_of(x.strip().lower())] for x in fleet["node"]]), wires)
+        bus = np.array([buses[bus_of(x.strip().lower())] for x in fleet["node"]])
+        return lambda members: graphs.along_feeder(bus[members], wires)
     if not (found := re.fullmatch(r"(ring|random):(.*)", name)):
-        return graphs.from_pairs(count, _edge_list(name, fleet, notes))
+        return graphs.fixed(graphs.from_pairs(len(fleet), _edge_list(name, fleet, notes)))
     neighbours = int(found[2]) if found[2].isdecimal() else 0
-    if neighbours < 2 or (found[1] == "ring" and neighbours % 2 and neighbours < count - 1):
+    if neighbours < 2 or (found[1] == "ring" and neighbours % 2 and neighbours < len(fleet) - 1):
         raise InputError(
             f"controller.graph is {name!r}, but a connected graph needs 2 neighbours or "
             "more, and a ring an even "
             f"number. Try {found[1]}:6."
         )
-    return (
-        graphs.ring(count, neighbours)
-        if found[1] == "ring"
-        else graphs.random_graph(count, neighbours, settings.seed)
-    )
+    if found[1] == "ring":
+        return lambda members: graphs.ring(len(members), neighbours)
+    return lambda members: graphs.random_graph(len(members), neighbours, settings.seed)
 
 
 def _numbers(fleet: pd.DataFrame) -> dict[str, int]:
@@ -77,8 +78,13 @@ def _edge_list(path: str, fleet: pd.DataFrame, notes: Notes) -> np.ndarray:
     return np.array([(number[a], number[b]) for _, a, b in rows], int).reshape(-1, 2)
 
 
-def read_outages(settings: ControllerSettings, fleet: pd.DataFrame, graph: Graph) -> tuple[Outage, ...]:
-    """`controller.failures`, with a seeded choice of EVs for each `share`."""
+def read_outages(
+    settings: ControllerSettings, fleet: pd.DataFrame, graph: Graph | None
+) -> tuple[Outage, ...]:
+    """`controller.failures`, with a seeded choice of EVs for each `share`.
+
+    In rolling mode there is no one graph, and each EV draws its own lot, whatever the fleet's size.
+    """
     number, rng, outages = _numbers(fleet), np.random.default_rng([settings.seed, 1]), []
     for failure in settings.failures or ():
         named = [*failure.evs, *(x for link in failure.links for x in link)]
@@ -89,9 +95,12 @@ def read_outages(settings: ControllerSettings, fleet: pd.DataFrame, graph: Graph
                 if x not in number
             ]
         )
-        absent = [x for x in failure.links if not graph.linked(number[x[0]], number[x[1]])]
+        absent = [x for x in failure.links if graph and not graph.linked(number[x[0]], number[x[1]])]
         all_at_once([f"controller.failures: the graph has no link from {a} to {b}." for a, b in absent])
         drawn = rng.permutation(len(fleet))[: int(np.ceil(round(failure.share * len(fleet), 9)))]
+        if graph is None:
+            lots = np.random.default_rng([settings.seed, 1, len(outages)]).random(len(fleet))
+            drawn = np.flatnonzero(lots < failure.share)
         agents = np.append(drawn, np.array([number[x] for x in failure.evs], int))
         links = np.array([(number[a], number[b]) for a, b in failure.links], int).reshape(-1, 2)
         outages.append(Outage(agents, links, failure.at, failure.until))

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable
 
+import numpy as np
+
 from controllers.admm.easing import Proof
 from controllers.admm.loop import Admm
 from controllers.admm.record import Record
 from controllers.central import Central
+from controllers.local.solver import nearest_feasible
 from controllers.problem import Problem
-from controllers.schedule import Schedule
+from controllers.schedule import Schedule, as_kva, from_kva
 from controllers.simple import price_only
 
 Callback = Callable[[Problem], Schedule]
@@ -16,10 +19,27 @@ Callback = Callable[[Problem], Schedule]
 class Controller:
     """A function from problem to schedule, which needs telling nothing else."""
 
-    def __init__(self, schedule: Callback, heeds_network: bool = True, ours: bool = True) -> None:
+    negotiates = False
+
+    def __init__(
+        self, schedule: Callback, heeds_network: bool = True, ours: bool = True, looks_ahead: bool = True
+    ) -> None:
+        self.looks_ahead = looks_ahead  # False if its plan for a step is the same however far it sees
         self.schedule, self.heeds_network = schedule, heeds_network
         self.ours = ours  # a user's controller is judged on its own schedules
         self.record = Record()
+
+    @property
+    def agreed(self) -> bool:
+        """Whether the last schedule was finished, not cut short."""
+        return True
+
+    def turn_to(self, numbers: np.ndarray, start: int) -> None:
+        """The next problems are for these EVs, from this step on."""
+
+    def standing(self, problem: Problem, plan: Schedule) -> Schedule:
+        """What runs if no new plan is made: the last, changed as little as the EVs' own limits allow."""
+        return from_kva(nearest_feasible(problem, as_kva(plan)))
 
     @property
     def proof(self) -> Proof | None:
@@ -55,9 +75,15 @@ class Centralised(Controller):
         """From the solver's duals."""
         return self._central.proof
 
+    def turn_to(self, numbers: np.ndarray, start: int) -> None:
+        """Its rows move back in time."""
+        self._central.turn_to(start)
+
 
 class Negotiated(Controller):
     """`cc-admm` or `admm`, whose agents must be told what becomes of their plans."""
+
+    negotiates = True
 
     def __init__(self, admm: Admm) -> None:
         super().__init__(admm)
@@ -68,6 +94,19 @@ class Negotiated(Controller):
         """From the agents' answers."""
         easing = self._admm.operator.easing
         return easing.proof if easing else None
+
+    @property
+    def agreed(self) -> bool:
+        """Within `max_iterations`."""
+        return self._admm.agreed
+
+    def turn_to(self, numbers: np.ndarray, start: int) -> None:
+        """They get a new roster with the next round."""
+        self._admm.turn_to(numbers, start)
+
+    def standing(self, problem: Problem, plan: Schedule) -> Schedule:
+        """What they keep."""
+        return self._admm.kept
 
     def keep(self) -> None:
         """One message."""

@@ -1,10 +1,12 @@
 """Schedule, replay, and linearise again about the replay, until model and replay agree."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from controllers.admm.easing import Proof
 from controllers.problem import Problem
+from controllers.schedule import Schedule
 from cosim.loops.controller import Controller
 from cosim.loops.linearisation import Linearisation
 from cosim.progress import Progress
@@ -17,47 +19,70 @@ _ALIKE = 0.03  # the share by which a replay that does not hold may differ from 
 _PATIENCE = 4  # rounds without progress
 
 
+Solve = Callable[[Schedule, Expected], Replay]
+
+
 @dataclass(frozen=True)
 class Corrected:
-    """The best replay, the record of every round, and the proof of any harm that could not be avoided."""
+    """The best replay, the record of the rounds, and the proof of any harm that could not be avoided."""
 
     replay: Replay
     history: list[Round]
+    rounds: int
+    agreed: bool = True  # False if the agents were stopped before they had agreed on the schedule
     proof: tuple[Proof, Problem] | None = None
 
 
-def correct_until_it_holds(
-    case: Case, controller: Controller, max_rounds: int, progress: Progress
-) -> Corrected:
-    """Sequential linearisation. The best replay is kept, and the one that ignores the network competes too."""
-    model, history, best, chosen = Linearisation(case), [], None, 0
-    for number in range(1, max_rounds + 1):
+def rounds(
+    model: Linearisation,
+    controller: Controller,
+    solve: Solve,
+    max_rounds: int,
+    progress: Progress,
+    best: Replay | None = None,
+) -> Iterator[tuple[Replay, bool]]:
+    """Sequential linearisation. Yields each replay, and whether it is the best so far."""
+    chosen = 0
+    for number in range(1, (max_rounds if controller.heeds_network else 1) + 1):
         with progress.stage("controller", f"round {number}"):
             schedule = controller.schedule(model.problem)
         with progress.stage("replay", f"round {number}"):
-            replay = replayed(case, schedule)
-            history.append(
-                Round(round=number, change=model.change, chosen=False, **replay.outcome.model_dump())
-            )
+            expected = model.expected(schedule)
+            replay = solve(schedule, expected)
             if best is None or rank(replay) < rank(best):
                 best, chosen = replay, number
                 controller.keep()
-            expected = model.expected(schedule)
-            if number == max_rounds or _agree(expected, replay, controller):
-                break
+            yield replay, chosen == number
+            if number == max_rounds or not controller.heeds_network or _agree(expected, replay, controller):
+                return
             if number - chosen >= (1 if best.holds else _PATIENCE):
-                break
+                return
             model.move_to(replay, expected)
-    assert best is not None
-    if controller.ours and max_rounds > 1 and any(rank(best)[:2]):
+
+
+def correct_until_it_holds(
+    case: Case, controller: Controller, max_rounds: int, progress: Progress, solve: Solve | None = None
+) -> Corrected:
+    """One plan for the whole case. The best replay is kept, and the one that ignores the network competes too."""
+    model, history, solve = Linearisation(case), [], solve or (lambda schedule, _: replayed(case, schedule))
+    for replay, better in rounds(model, controller, solve, max_rounds, progress):
+        history.append((model.change, replay.outcome))
+        if better:
+            best, chosen, agreed = replay, len(history), controller.agreed
+    if controller.ours and controller.heeds_network and max_rounds > 1 and any(rank(best)[:2]):
         with progress.stage("replay", "of price-only"):
-            replay = replayed(case, controller.ignoring_network(case.problem))
+            replay = solve(schedule := controller.ignoring_network(case.problem), model.expected(schedule))
         if rank(replay)[:2] < rank(best)[:2]:
-            best, chosen, change = replay, len(history) + 1, "the network ignored, which does less harm"
-            history.append(Round(round=chosen, change=change, chosen=False, **replay.outcome.model_dump()))
+            history.append(("the network ignored, which does less harm", replay.outcome))
+            best, chosen, agreed = replay, len(history), True
             controller.fall_back()
-    history = [x.model_copy(update={"chosen": x.round == chosen}) for x in history]
-    return Corrected(best, history, controller.proof and (controller.proof, model.problem))
+    record = [
+        Round(round=i, change=change, chosen=i == chosen, **outcome.model_dump())
+        for i, (change, outcome) in enumerate(history, 1)
+    ]
+    return Corrected(
+        best, record, len(record), agreed, controller.proof and (controller.proof, model.problem)
+    )
 
 
 def rank(replay: Replay) -> tuple[int, float, float, float]:
@@ -76,6 +101,8 @@ def _agree(expected: Expected, replay: Replay, controller: Controller) -> bool:
     pairs_pu = zip(expected.judged_pu, replay.judged_pu, strict=True)
     if all((model - real)[model > -_WASTED_PU].max(initial=0) <= _WASTED_PU for model, real in pairs_pu):
         return True
+    if replay.case.problem.slack_pu is not None:  # a rolling plan, of which no such floor is known
+        return False
     cheapest = controller.ignoring_network(problem := replay.case.problem)
     floor = problem.objective(cheapest.p_kw, cheapest.q_kvar)
     return replay.outcome.objective - floor <= _WORTHWHILE * abs(floor)

@@ -1,7 +1,6 @@
 """The linear model, made to agree with a replay, and the region in which it is then trusted."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -23,16 +22,28 @@ _OF_BAND = (
 class Linearisation:
     """`problem` is the open loop's at first. `move_to` takes it to a replay."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, earlier: "tuple[int, Linearisation] | None" = None) -> None:
+        """The slopes of a model that starts some steps `earlier` still hold, if it has the same sites."""
         self._case, self.problem, self.change = case, case.problem, "none: the open loop"
         self._last_pu = case.baseline_pu
         self._slopes: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by step: rows, and their r + jx
         self._radius_sq = np.full(case.problem.steps, np.inf)  # of the swing from the baseline
         self._tether = np.zeros(case.problem.steps)
+        self._jacobian: Jacobian | None = None
+        if earlier and earlier[1]._case.grid is case.grid:
+            (shift, model), self._jacobian = earlier, earlier[1]._jacobian
+            self._slopes = {t - shift: x for t, x in model._slopes.items() if t >= shift}
 
-    @cached_property
-    def _jacobian(self) -> Jacobian:
-        return Jacobian(self._case.grid)
+    def begin_at(self, replay: Replay) -> None:
+        """Start from a plan that was made earlier."""
+        self.move_to(
+            replay,
+            Expected(
+                self._case,
+                np.where(replay.flow.converged, replay.v_pu, self._case.baseline_pu),
+                replay.loading,
+            ),
+        )
 
     def expected(self, schedule: Schedule) -> Expected:
         """Of a schedule, by the present model."""
@@ -59,7 +70,7 @@ class Linearisation:
         sound, failed = replay.flow.converged & (steps < tripped), ~replay.flow.converged | (steps == tripped)
         renewed = np.flatnonzero(self._poorly_predicted(replay, expected) & sound).tolist()
         for step in renewed:
-            rows = self._near_rows(replay, step)
+            rows, self._jacobian = self._near_rows(replay, step), self._jacobian or Jacobian(case.grid)
             self._slopes[step] = rows, self._jacobian.slopes(replay.flow, step, site_kva[:, step], rows)
         voltage = replace(first, tangents=self._tangents(0, len(first.r)))
         self._last_pu = np.where(sound, replay.v_pu, expected.v_pu)
@@ -72,7 +83,7 @@ class Linearisation:
         self.problem = replace(
             self.problem,
             voltage=voltage,
-            thermal=self.problem.thermal and self._thermal(self.problem.thermal, replay, expected, sound),
+            thermal=self._thermal(replay, power, sound),
             model_error_pu=max(replay.worst_harm_pu - expected.worst_harm_pu, 0),
             region=self._region(replay, voltage, sound),
             tether=self._tether
@@ -117,10 +128,14 @@ class Linearisation:
         return Tangents(rows[own] - first, step[own], slopes[own].real.copy(), slopes[own].imag.copy())
 
     def _thermal(
-        self, old: ThermalLimits, replay: Replay, expected: Expected, sound: np.ndarray
-    ) -> ThermalLimits:
-        error = (replay.loading - expected.loading) * self._case.standard.season(replay.flow)
-        return replace(old, upper=old.upper - np.where(sound, error[self._case.rated], 0))
+        self, replay: Replay, power: tuple[np.ndarray, ...], sound: np.ndarray
+    ) -> ThermalLimits | None:
+        case, first, now = self._case, self._case.problem.thermal, self.problem.thermal
+        if not first or not now:
+            return None
+        error = (replay.loading * case.standard.season(replay.flow))[case.rated]
+        error -= abs(first.baseline + first.effect(*power))
+        return replace(first, upper=np.where(sound, first.upper - error, now.upper))
 
     def _region(self, replay: Replay, voltage: VoltageLimits, sound: np.ndarray) -> Region | None:
         """Each tap stays where the replay has it, and each voltage within the radius of its step."""

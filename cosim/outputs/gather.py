@@ -10,6 +10,7 @@ import pandas as pd
 
 from controllers.admm.record import Record
 from controllers.simple import uncontrolled
+from cosim.case import Forecast
 from cosim.control import communication, iteration_table
 from cosim.inputs.horizon import Horizon
 from cosim.inputs.notes import Notes
@@ -19,7 +20,6 @@ from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import as_toml
 from cosim.scenario.model import FleetSettings, Scenario
-from feeders.opendss.powerflow import Flow
 from feeders.opendss.series import replay_script
 from validation import verdict
 from validation.forced import forced_harm
@@ -54,7 +54,7 @@ class Finished:
     corrected: Corrected
     record: Record
     operation: Operated | None = None
-    forecast: Flow | None = None  # without EVs
+    forecast: Forecast | None = None
 
     @property
     def replay(self) -> Replay:
@@ -92,7 +92,7 @@ def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
 def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: Notes) -> Summary:
     replay, case, feeder = run.replay, run.replay.case, run.replay.case.grid.feeder
     voltage, thermal = (
-        verdict.voltage_record(replay, violations, len(run.corrected.history)),
+        verdict.voltage_record(replay, violations, run.corrected.rounds),
         verdict.thermal_record(replay),
     )
     history, proof, hours = run.corrected.history, run.corrected.proof, case.problem.step_hours
@@ -101,7 +101,7 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
     self_check, doubts = checks.self_check(case)
     cross_check, more_doubts = checks.cross_check(run.scenario.feeder.source, replay, notes)
     reasons = doubts + more_doubts + verdict.reasons(replay, voltage, thermal, forced)
-    chosen, protection = next(x.round for x in history if x.chosen), verdict.protection(replay)
+    protection = verdict.protection(replay)
     if anyway := [f"{x.device} at {x.time} ({x.action})" for x in protection if not x.caused_by_evs]:
         notes.warnings.append(f"These operate, as they do without EVs: {verdict.some(anyway)}.")
     if not thermal.enforced and (thermal.max_loading or 0) > case.standard.loading_limit:
@@ -115,7 +115,7 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         energy_cost=replay.outcome.energy_cost,
         voltage=voltage,
         thermal=thermal,
-        communication=communication(run.record, run.scenario, case.ev_ids, chosen, notes),
+        communication=communication(run.record, case.ev_ids, run.corrected.agreed, notes),
         uncontrolled=unmanaged.outcome,
         history=history,
         losses_kwh=largest(hours * replay.flow.losses_kw.sum(keepdims=True)),

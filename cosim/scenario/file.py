@@ -19,13 +19,14 @@ from cosim.scenario.model import Scenario
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FORMAT_VERSION = 1
-_NAMED = re.compile(r"(builtin|pandapower|ring|random):.*|complete|feeder")
+_NAMED = re.compile(r"(builtin|pandapower|ring|random):.*|complete|feeder|perfect|previous-day")
 _PATH_KEYS = (
     ("feeder", "source"),
     ("load", "file"),
     ("tariff", "file"),
     ("fleet", "file"),
     ("controller", "graph"),
+    ("forecast", "load"),
 )
 # A key that is set from outside displaces those that it could not stand beside.
 _RIVALS = {

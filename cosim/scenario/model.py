@@ -155,6 +155,7 @@ class FleetSettings(TableSettings):
     energy_kwh: Positive = key(
         12.0, "Mean need of a generated EV; each needs a half to one and a half of it."
     )
+    daily: bool = key(False, "Gives a generated EV a stay on every day, not only on the first.")
     energy_unit: Literal["kwh", "wh"] | None = key(None, "Of a log's energy, if no header says.")
     earlier_arrivals: Literal["drop", "prorate"] = key("drop", "A log's stays that began before the horizon.")
     capacity_kwh: Positive = key(60.0, "Battery size, where no column gives it.")
@@ -241,7 +242,14 @@ class ControllerSettings(Section):
         None,
         'As in `[{ evs = ["ev3"], at = 10, until = 50 }, { share = 0.05 }, { links = [["ev1", "ev2"]] }]`.',
     )
-
+    transport: Literal["memory", "helics"] = key(
+        "memory", "`helics` runs the agents in processes of their own."
+    )
+    processes: int = key(2, "With `helics`, the agents are dealt among this many.", ge=1, le=1000)
+    broker: str | None = key(
+        None, "With `helics`, join this `host:port` and wait for `processes` groups from `cosim agents`."
+    )
+    timeout_seconds: Positive = key(60.0, "With `helics`, the longest wait for a process to join or answer.")
     record: bool = key(
         True, "False leaves objective and violation out of `iterations.csv`, which saves time."
     )
@@ -305,6 +313,11 @@ class Scenario(Section):
     replay: ReplaySettings = ReplaySettings()
     operation: OperationSettings = OperationSettings()
     forecast: ForecastSettings = ForecastSettings()
+
+    @property
+    def foresight(self) -> bool:
+        """Whether one plan is made, with full knowledge."""
+        return self.operation.mode == "plan" and self.forecast.load_is_perfect
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -76,6 +76,32 @@ class Flow:
             tuple(Operation(k, t, action) for t, x in enumerate(moments) for k, action in x.actions.items()),
         )
 
+    def at(self, step: int) -> Moment:
+        """One of its steps."""
+        node_v, current_a, load_kva, season = (
+            x[:, step] for x in (self.node_v, self.current_a, self.load_kva, self.season)
+        )
+        controls = self.controls.taps_pu[:, step], self.controls.capacitor_states[step], self.controlled[step]
+        actions = {x.device: x.action for x in self.operations if x.step == step}
+        return Moment(
+            self.converged[step],
+            node_v,
+            current_a,
+            load_kva,
+            self.losses_kw[step],
+            season,
+            *controls,
+            actions,
+        )
+
+
+@dataclass(frozen=True)
+class State:
+    """Where taps, capacitors, switches and storage stand."""
+
+    commands: list[str]  # that put them there; none for a circuit that has no state
+    closed: list[tuple[bool, ...]]
+
 
 def run_commands(engine: Engine, commands: Iterable[str]) -> None:
     """Run commands that are expected to work."""
@@ -119,8 +145,8 @@ class Circuit:
             shape.PMult(self._asked_kva[leg, order].real.copy())
             shape.QMult(self._asked_kva[leg, order].imag.copy())
 
-    def state(self) -> list[str]:
-        """The commands that would put another copy's taps, capacitors, switches and storage as they are here."""
+    def state(self) -> State:
+        """As it is now."""
         engine, feeder = self._engine, self._grid.feeder
         commands = list(series.hold_commands(feeder, *self._positions()))
         for switch, closed in zip(feeder.switches, self._closed, strict=True):
@@ -129,12 +155,12 @@ class Circuit:
             engine.Circuit.SetActiveElement(name)
             stored, power = (engine.Properties.Value(x) for x in ("kWhstored", "kW"))
             commands.append(f"Edit {quoted(name)} kWhstored={stored} kW={power}")
-        return commands
+        return State(commands, list(self._closed))
 
-    def follow(self, other: "Circuit") -> None:
-        """Take on another copy's state."""
-        run_commands(self._engine, other.state())
-        self._closed = list(other._closed)
+    def restore(self, state: State) -> None:
+        """Take on an earlier state, or another copy's."""
+        run_commands(self._engine, state.commands)
+        self._closed = list(state.closed)
 
     def solve(self, step: int) -> Moment:
         """Divergence raises nothing, while hunting controls raise yet 'converge'."""

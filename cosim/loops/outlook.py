@@ -1,0 +1,165 @@
+"""What a controller can know at one moment, as a case of its own, and the circuits on which it tries plans."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from controllers.local.fleet import part_of, within
+from controllers.problem import Problem
+from controllers.schedule import Schedule
+from cosim.case import Forecast, thermal_limits, voltage_limits, within_reach
+from feeders.opendss.powerflow import Circuit, Flow, Moment, built
+from feeders.points import watched_points
+from validation.case import Case
+from validation.replay import Expected, Replay
+
+_LATER_SLACK_PU = 1e-3  # a step that will be planned again may break a limit by this much until then
+_MODEL_ERROR = 0.2  # of a predicted move: a later step is solved again if so much could matter
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some steps, with the EVs, sites and points that are known. Those are numbered as they became known."""
+
+    case: Case
+    start: int
+    measured: bool  # whether its first step is the truth
+    evs: np.ndarray  # in the whole case
+    sites: np.ndarray  # likewise
+    sources: np.ndarray  # (T,) the step of the forecast that stands for each
+
+
+class Outlook:
+    """Cuts windows from a case. Only this class sees both the truth and the forecast."""
+
+    def __init__(self, truth: Case, forecast: Forecast) -> None:
+        self._truth, self._forecast, self._grid = truth, forecast, forecast.grid
+        self._sites, self._points, self._rated = np.empty((3, 0), int)
+
+    def window(self, start: int, end: int, measured: bool, evs: np.ndarray, past_kw: np.ndarray) -> Window:
+        """`past_kw` is what those EVs have drawn before `start`."""
+        truth, forecast, whole = self._truth, self._forecast, self._truth.problem
+        self._learn_of(whole.site[evs])
+        sources = forecast.sources(np.arange(start, end), start + measured)
+        moments = [forecast.baseline.at(x) for x in sources]
+        baseline = Flow.of([truth.baseline.at(start), *moments[1:]] if measured else moments)
+        own = within(part_of(whole, evs), start, end, past_kw)
+        site = np.argsort(self._sites)[np.searchsorted(np.sort(self._sites), whole.site[evs])]
+        voltage = voltage_limits(self._grid.points.per_unit(baseline.node_v), *self._slopes, truth.standard)
+        thermal = None
+        if whole.thermal:
+            per_kw = whole.thermal.per_kw[:, self._sites]
+            site_kva = np.bincount(site, own.fleet.inverter_kva, len(self._sites))
+            self._rated = _extended(self._rated, within_reach(per_kw, site_kva, baseline, truth.standard))
+            thermal = thermal_limits(baseline, per_kw[self._rated], self._rated, truth.standard)
+        costs = own.step_hours, own.price, own.feed_in_price, own.kappa, own.reactive_weight
+        slack_pu = _LATER_SLACK_PU * (np.arange(end - start) > 0) if measured else None
+        case = replace(
+            truth,
+            grid=self._grid,
+            baseline=baseline,
+            problem=Problem(own.fleet, *costs, site, voltage, thermal, slack_pu=slack_pu),
+            ev_ids=[truth.ev_ids[i] for i in evs],
+            times=truth.times[start:end],
+            rated=self._rated,
+            sensors=truth.sensors[:, self._sites],
+        )
+        return Window(case, start, measured, evs, self._sites, sources)
+
+    def _learn_of(self, sites: np.ndarray) -> None:
+        if len(known := _extended(self._sites, sites)) == len(self._sites):
+            return
+        grid, voltage, self._sites = self._truth.grid, self._truth.problem.voltage, known
+        own, row = grid.sites.only(known), {name: i for i, name in enumerate(grid.points.keys)}
+        points = watched_points(grid.feeder, own, self._truth.standard.everywhere)
+        self._points = _extended(self._points, np.array([row[x] for x in points.keys]))
+        self._grid = replace(self._forecast.grid, sites=own, points=grid.points.only(self._points))
+        self._slopes = voltage.r[np.ix_(self._points, known)], voltage.x[np.ix_(self._points, known)]
+
+
+def _extended(known: np.ndarray, more: np.ndarray) -> np.ndarray:
+    return np.array(list(dict.fromkeys([*known.tolist(), *more.tolist()])), int)
+
+
+class Trials:
+    """The true circuit, which moves on only with `apply`, and the forecast's, which starts from its state."""
+
+    def __init__(self, true: Circuit, believed: Circuit, sites: int) -> None:
+        self._true, self._believed, self._sites, self._state = true, believed, sites, true.state()
+        self._solved: dict[int, tuple[int, np.ndarray, Moment]] = {}  # by step: source, (S,) power, result
+
+    def replay(self, window: Window, schedule: Schedule, expected: Expected) -> Replay:
+        """Later steps of a rolling plan are solved only where the model might mislead. Elsewhere it stands."""
+        case, site_kva = window.case, self._at_all_sites(window, schedule)
+        moments = [self._last(window, t) for t in range(case.problem.steps)]
+        powers, solved = np.column_stack([x[0] for x in moments]), [x[1] for x in moments]
+        fresh = (powers == site_kva).all(axis=0)
+        due = ~fresh & self._doubtful(case, (site_kva - powers)[window.sites], expected)
+        if not window.measured:
+            due[:] = True
+        elif self._state.commands or not fresh[0]:
+            solved[0], fresh[0], due[0] = self._try(window.start, site_kva[:, 0]), True, False
+        if due.any():
+            self._believed.restore(self._true.state() if window.measured else self._state)
+        for t in np.flatnonzero(due).tolist():
+            self._believed.draw(source := int(window.sources[t]), site_kva[:, t])
+            solved[t] = self._believed.solve(source)
+            self._solved[window.start + t] = source, site_kva[:, t], solved[t]
+        if window.measured:
+            self._solved[window.start] = -1, site_kva[:, 0], solved[0]
+        known = fresh | due | ~np.array([x.converged for x in solved])
+        return Replay(case, schedule, Flow.of(solved), None if known.all() else (known, expected))
+
+    def _last(self, window: Window, t: int) -> tuple[np.ndarray, Moment]:
+        source, site_kva, moment = self._solved.get(window.start + t, (None, None, None))
+        if (
+            site_kva is None
+            or moment is None
+            or source != (window.sources[t] if t or not window.measured else -1)
+        ):
+            return np.zeros(self._sites, complex), window.case.baseline.at(t)
+        return site_kva, moment
+
+    @staticmethod
+    def _doubtful(case: Case, change_kva: np.ndarray, expected: Expected) -> np.ndarray:
+        """(T,): whether the model's error on this change in power could be more than the room that is left."""
+        power, doubtful = (change_kva.real.copy(), change_kva.imag.copy()), np.zeros(case.problem.steps, bool)
+        rooms = [-expected.judged_pu[0], *(-x[case.rated] for x in expected.judged_pu[1:])]
+        for limits, room in zip(case.problem.limits, rooms, strict=True):
+            move = limits.in_pu * abs(limits.effect(*power))
+            room = 0 if len(case.sensors) else room  # a tap may move
+            doubtful |= (_MODEL_ERROR * move > np.maximum(room, _LATER_SLACK_PU)).any(axis=0)
+        return doubtful
+
+    def _at_all_sites(self, window: Window, schedule: Schedule) -> np.ndarray:
+        site_kva = np.zeros((self._sites, window.case.problem.steps), complex)
+        site_kva[window.sites] = window.case.site_kva(schedule)
+        return site_kva
+
+    def _try(self, step: int, site_kva: np.ndarray) -> Moment:
+        self._true.restore(self._state)
+        self._true.draw(step, site_kva)
+        return self._true.solve(step)
+
+    def apply(self, step: int, site_kva: np.ndarray) -> None:
+        """Let the step happen, with this power at all sites."""
+        self._solved.pop(step, None)
+        if self._state.commands:
+            self._try(step, site_kva)
+            self._state = self._true.state()
+
+
+@contextmanager
+def trials(truth: Case, forecast: Forecast) -> Iterator[Trials]:
+    """Both circuits, as the script leaves them."""
+    idle = np.zeros((len(truth.grid.sites.names), truth.problem.steps), complex)
+    with ExitStack() as stack:
+        true, believed = (
+            stack.enter_context(
+                built(x.grid, idle, x.baseline.controls if truth.controls_held else None, slot)
+            )
+            for x, slot in ((truth, 2), (forecast, 3))
+        )
+        yield Trials(true, believed, len(idle))

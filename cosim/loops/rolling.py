@@ -1,0 +1,183 @@
+"""Operation without foresight: one plan on the forecast, or a new one whenever the present calls for it."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+
+from controllers.errors import LinkError
+from controllers.schedule import Schedule, as_kva, from_kva, summed_by_site
+from cosim.case import Forecast
+from cosim.loops.controller import Controller
+from cosim.loops.correction import Corrected, correct_until_it_holds, rounds
+from cosim.loops.linearisation import Linearisation
+from cosim.loops.outlook import Outlook, Trials, Window, trials
+from cosim.progress import Progress
+from validation.case import Case
+from validation.replay import Expected, Replay, replayed
+from validation.summary import Round
+
+_ROOM_PU = 2e-3  # a step that was planned up to a limit is planned again if it has this much more room
+
+
+@dataclass
+class Diary:
+    """What happened, by step."""
+
+    planned: list[int] = field(default_factory=list)
+    failed: dict[int, str] = field(default_factory=dict)  # with the reason
+    rounds: int = 0
+
+
+def in_order_of_arrival(case: Case) -> np.ndarray:
+    """(N,): the EVs as a rolling controller numbers them, so that no number tells of those to come."""
+    return np.argsort(case.problem.fleet.first_step, kind="stable")
+
+
+def plan_on(
+    forecast: Forecast, truth: Case, controller: Controller, max_rounds: int, progress: Progress
+) -> Corrected:
+    """Make and correct one schedule on the forecast, and replay it on the truth."""
+    count, steps = truth.problem.available.shape
+    window = Outlook(truth, forecast).window(0, steps, False, np.arange(count), np.empty((count, 0)))
+    with trials(truth, forecast) as circuits:
+        believed = correct_until_it_holds(
+            window.case, controller, max_rounds, progress, partial(circuits.replay, window)
+        )
+    with progress.stage("replay", "on the truth"):
+        replay = replayed(truth, believed.replay.schedule)
+    change = f"round {next(x.round for x in believed.history if x.chosen)}'s schedule, on the true load"
+    history = [
+        x.model_copy(update={"chosen": False, "change": f"on the forecast: {x.change}"})
+        for x in believed.history
+    ]
+    history.append(Round(round=len(history) + 1, change=change, chosen=True, **replay.outcome.model_dump()))
+    return replace(believed, replay=replay, history=history, proof=None)
+
+
+def roll(
+    forecast: Forecast, truth: Case, controller: Controller, max_rounds: int, progress: Progress
+) -> tuple[Corrected, Diary]:
+    """At each step: look, plan again if that matters, and apply the step."""
+    problem, order, outlook = truth.problem, in_order_of_arrival(truth), Outlook(truth, forecast)
+    first, last = problem.fleet.first_step[order], problem.fleet.end_step[order]
+    ahead = max(1, math.floor(min(forecast.lookahead_hours / problem.step_hours, problem.steps) + 1e-9))
+    ahead, joins = ahead if controller.looks_ahead else problem.steps, first
+    if forecast.arrivals_known:  # as soon as a plan can hold the whole stay, if it ever can
+        joins = np.where(last - first <= ahead, last - ahead, first - ahead + 1)
+    plans, planned_to = np.zeros(problem.available.shape, complex), np.zeros(len(order), int)
+    with trials(truth, forecast) as circuits:
+        planner = _Planner(controller, circuits, max_rounds, progress)
+        for step in range(problem.steps):
+            progress.within = f"step {step + 1} of {problem.steps}"
+            end = min(step + ahead, problem.steps)
+            numbers = np.flatnonzero((joins <= step) & (step < last) & (first < last))
+            if len(evs := order[numbers]):
+                window = outlook.window(step, end, True, evs, plans[evs, :step].real)
+                short = (planned_to[numbers] < np.minimum(last[numbers], end)).any()
+                plans[evs, step:end] = as_kva(
+                    planner.plan(window, numbers, from_kva(plans[evs, step:end]), short)
+                )
+                planned_to[numbers] = end
+            drawn = summed_by_site(
+                plans[evs, step : step + 1], problem.site[evs], len(truth.grid.sites.names)
+            )
+            circuits.apply(step, drawn[:, 0])
+    progress.within, diary = "", planner.diary
+    with progress.stage("replay", "of the whole horizon"):
+        replay = replayed(truth, from_kva(plans))
+    change = f"what was applied, from new plans in {len(diary.planned)} of {problem.steps} steps"
+    history = [Round(round=1, change=change, chosen=True, **replay.outcome.model_dump())]
+    return Corrected(replay, history, diary.rounds), diary
+
+
+class _Planner:
+    """Carries the model, and what the standing plan is known to do, from one window to the next."""
+
+    def __init__(self, controller: Controller, circuits: Trials, max_rounds: int, progress: Progress) -> None:
+        self._controller, self._circuits, self._max_rounds, self._progress = (
+            controller,
+            circuits,
+            max_rounds,
+            progress,
+        )
+        self._model: tuple[int, Linearisation] | None = None  # each with the step at which it starts
+        self._known: tuple[int, Replay] | None = None
+        self.diary = Diary()
+
+    def plan(self, window: Window, numbers: np.ndarray, standing: Schedule, short: bool) -> Schedule:
+        """`short` says that the standing plan does not yet cover every EV."""
+        controller, solve = self._controller, partial(self._circuits.replay, window)
+        if not controller.heeds_network and not short:
+            return standing
+        with self._progress.stage("replay"):
+            expected = self._carried(window, standing)
+            best = now = solve(standing, expected)
+        if short or not controller.ours or self._matters(window, now):
+            model = Linearisation(
+                window.case, self._model and (window.start - self._model[0], self._model[1])
+            )
+            model.begin_at(now)
+            self._model = window.start, model
+            controller.turn_to(numbers, window.start)
+            best = self._negotiated(window, model, None if short or not controller.ours else now)
+            if not best:
+                standing = controller.standing(window.case.problem, standing)
+                best = solve(standing, model.expected(standing))
+        self._known = window.start, best
+        return best.schedule
+
+    def _negotiated(self, window: Window, model: Linearisation, best: Replay | None) -> Replay | None:
+        solve, diary = partial(self._circuits.replay, window), self.diary
+        try:
+            for replay, better in rounds(
+                model, self._controller, solve, self._max_rounds, self._progress, best
+            ):
+                best, diary.rounds = replay if better else best, diary.rounds + 1
+        except Exception as error:  # whatever it is, the cars are plugged in and have a plan
+            if isinstance(error, LinkError | MemoryError) or not (
+                diary.planned or self._controller.negotiates
+            ):
+                raise
+            diary.failed[window.start] = str(error) or type(error).__name__
+        else:
+            diary.planned.append(window.start)
+        return best
+
+    def _carried(self, window: Window, standing: Schedule) -> Expected:
+        """The window's baseline, and what the standing plan was last found to add to it."""
+        case = window.case
+        squared = case.problem.voltage.squared(*case.site_power(standing))
+        loading = (
+            case.standard.loading(case.baseline) if case.standard.thermal else np.empty((0, len(squared.T)))
+        )
+        if self._known:
+            shift, known = window.start - self._known[0], self._known[1]
+            added = np.nan_to_num(known.v_pu**2 - known.case.baseline_pu**2)[:, shift:]
+            points, steps = (slice(x) for x in added.shape)
+            squared[points, steps] = case.baseline_pu[points, steps] ** 2 + added
+            if case.standard.thermal:
+                loading[:, steps] += np.nan_to_num(
+                    known.loading - case.standard.loading(known.case.baseline)
+                )[:, shift:]
+        return Expected(case, np.sqrt(squared.clip(0)), loading)
+
+    def _matters(self, window: Window, now: Replay) -> bool:
+        """Whether the present step breaks a limit that it was planned to keep, or has room that is worth using."""
+        assert self._known
+        step, known, standard = window.start - self._known[0], self._known[1], window.case.standard
+        if not window.case.problem.available[:, 0].any():
+            return False
+        if not now.flow.converged[0] or any(x.step == 0 for x in now.trips):
+            return True
+        for before, after in zip(
+            [*known.harm_pu, *known.judged_pu], [*now.harm_pu, *now.judged_pu], strict=True
+        ):
+            if (
+                after[:, 0] > np.where(before[:, step] > 0, before[:, step] + _ROOM_PU, standard.tolerance_pu)
+            ).any():
+                return True
+        pairs = zip(known.judged_pu, now.judged_pu, strict=True)
+        nearest = [(x[:, step].max(initial=-1), y[:, 0].max(initial=-1)) for x, y in pairs]
+        return any(before > -_ROOM_PU and after < before - _ROOM_PU for before, after in nearest)

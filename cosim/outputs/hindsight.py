@@ -1,0 +1,64 @@
+"""A run without foresight, seen afterwards: how wrong its forecast was, and what that cost."""
+
+from contextlib import closing
+
+import numpy as np
+
+from cosim.case import Forecast, with_rated_in_reach
+from cosim.control import named_controller
+from cosim.inputs.forecasts import in_words
+from cosim.inputs.notes import Notes
+from cosim.loops.correction import correct_until_it_holds
+from cosim.loops.rolling import Diary
+from cosim.outputs.gather import Finished
+from cosim.progress import Progress
+from cosim.scenario.model import ForecastSettings, OperationSettings
+from validation.summary import Operated
+from validation.verdict import some, spans
+
+
+def operated(
+    run: Finished, forecast: Forecast, diary: Diary | None, notes: Notes, progress: Progress
+) -> Operated:
+    """The summary's `operation`. A plan has no diary."""
+    case, scenario = run.replay.case, run.scenario
+    failed = diary.failed if diary else {}
+    if failed:
+        notes.warnings.append(
+            f"No new plan could be made in {len(failed)} steps, so the last plan stood: "
+            f"{some(spans(case.times, np.array(list(failed))))}. The first reason: {next(iter(failed.values()))}"
+        )
+    with progress.stage("foresight"):
+        objective = _with_foresight(run)
+    believed_pu = case.grid.points.per_unit(forecast.as_used(diary is not None).node_v)
+    return Operated(
+        mode=scenario.operation.mode,
+        forecast=in_words(scenario),
+        forecast_error_pu=float(abs(believed_pu - case.baseline_pu).max(initial=0)),
+        foresight_controller=scenario.controller.name,
+        foresight_objective=objective,
+        negotiations=len(diary.planned) if diary else 1,
+        kept_plan=[case.times[x] for x in failed],
+    )
+
+
+def _with_foresight(run: Finished) -> float | None:
+    """One plan that knows everything, by the scenario's controller on sound links. Its traffic is no one's."""
+    sound = {
+        "transport": "memory",
+        "failures": None,
+        "loss_probability": 0.0,
+        "record": False,
+        "graph": "complete",
+    }
+    scenario = run.scenario.model_copy(
+        update={
+            "controller": run.scenario.controller.model_copy(update=sound),
+            "operation": OperationSettings(),
+            "forecast": ForecastSettings(),
+        }
+    )
+    case = with_rated_in_reach(run.replay.case)
+    with closing(named_controller(scenario, Progress(), case, run.fleet, Notes())) as controller:
+        replay = correct_until_it_holds(case, controller, scenario.replay.max_rounds, Progress()).replay
+    return replay.outcome.objective if not replay.worst_harm_pu and replay.flow.converged.all() else None
