@@ -57,6 +57,15 @@ class Tangents:
         steps, first, count = np.unique(self.step, return_index=True, return_counts=True)
         return {t: slice(i, i + n) for t, i, n in zip(steps.tolist(), first, count, strict=True)}
 
+    def drop(self, power: np.ndarray, busy: np.ndarray | slice) -> np.ndarray:
+        """(m,): the fall in squared voltage under (2S, T) p over q, of which only the `busy` rows are not 0."""
+        slopes, power = self._by_power[busy], power[busy]
+        return np.concatenate([np.empty(0), *(power[:, t] @ slopes[:, rows] for t, rows in self.by_step.items())])
+
+    @cached_property
+    def _by_power(self) -> np.ndarray:
+        return np.vstack([self.r.T, self.x.T]).copy(order="C")
+
     def find(self, point: np.ndarray, step: np.ndarray) -> np.ndarray:
         """Each pair's position, or −1. Within a step the points ascend."""
         place = np.searchsorted(self._keys, wanted := step.astype(np.int64) << 32 | point)
@@ -82,12 +91,16 @@ class VoltageLimits:
 
     def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(K, T): the rise in squared voltage."""
-        busy = _busy_sites(p_kw, q_kvar)
-        drop = self.r[:, busy] @ p_kw[busy] + self.x[:, busy] @ q_kvar[busy]
+        power = np.vstack([p_kw, q_kvar])
+        busy = _busy(power)
+        drop = self._by_power[busy].T @ power[busy]
         if own := self.tangents:
-            for t, rows in own.by_step.items():
-                drop[own.point[rows], t] = own.r[rows] @ p_kw[:, t] + own.x[rows] @ q_kvar[:, t]
+            drop[own.point, own.step] = own.drop(power, busy)
         return -drop
+
+    @cached_property
+    def _by_power(self) -> np.ndarray:
+        return np.vstack([self.r.T, self.x.T]).copy(order="C")
 
     def squared(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(K, T): the model's squared voltage for (S, T) power."""
@@ -155,8 +168,8 @@ class ThermalLimits:
 
     def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(C, T): the added complex current."""
-        busy = _busy_sites(p_kw, q_kvar)
-        return self.per_kw[:, busy] @ (p_kw - 1j * q_kvar)[busy]
+        busy = _busy(power := p_kw - 1j * q_kvar)
+        return self.per_kw[:, busy] @ power[busy]
 
     def excess(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Side i faces the direction 2πi/FACETS, so both directions of flow are covered."""
@@ -195,7 +208,7 @@ def total_violation(excess: np.ndarray) -> float:
     return float(np.sqrt(np.einsum("kt,kt->t", broken, broken)).sum())
 
 
-def _busy_sites(p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray | slice:
-    """The sites with any power, where they are few enough to be worth picking out."""
-    busy = np.flatnonzero(p_kw.any(axis=1) | q_kvar.any(axis=1))
-    return busy if len(busy) < len(p_kw) / 4 else slice(None)
+def _busy(power: np.ndarray) -> np.ndarray | slice:
+    """The rows with any power, where they are few enough to be worth picking out."""
+    busy = np.flatnonzero(power.any(axis=1))
+    return busy if len(busy) < len(power) / 2 else slice(None)

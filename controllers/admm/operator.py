@@ -65,6 +65,7 @@ class Operator:
             tuning.Springs(line.rules.horizon_steps, share_in_turn(line.rules)),
         )
         self._prices, self._boost = np.empty((2, 0))
+        self._tariffs = np.zeros(line.rules.horizon_steps)  # as far as they have been seen
         self._slack: list[np.ndarray] | None = None
         self.easing: Easing | None = None
 
@@ -73,6 +74,8 @@ class Operator:
         limits, self._brief = brief.limits, brief
         ledger, watch = self._ledger, self.watch
         self._tariff, self._survey = brief.tariff, Survey(limits, ledger.site_kva)
+        self._tariffs[ledger.window], past = brief.tariff, slice(ledger.window.start)
+        self._spent = float(ledger.kept[ledger.roster.members, past].real.sum(axis=0) @ self._tariffs[past])
         old = watch.carried_keys(ledger)
         self.easing = self._easing = Easing(
             self._survey, ledger.plugged_kva, self._slack if watch.same_window(ledger) else None
@@ -170,11 +173,11 @@ class Operator:
         return self._survey.beyond(self.watch.keys) - self._easing.room(self.watch.keys)
 
     def _money(self) -> float:
-        """The energy cost's size, or a little of the turnover where costs and earnings cancel."""
+        """The size of the members' energy cost, past steps included, or a little of the turnover where costs and earnings cancel."""
         ledger, p_kw = self._ledger, self._ledger.site_kva.real
         per_kw = max(0.003 * float(abs(self._tariff).max()), 0.01 * ledger.stiffness * ledger.typical_kva)
         return max(
-            abs(float(self._tariff @ p_kw.sum(axis=0))), per_kw * (abs(p_kw).sum() + ledger.typical_kva)
+            abs(self._spent + float(self._tariff @ p_kw.sum(axis=0))), per_kw * (abs(p_kw).sum() + ledger.typical_kva)
         )
 
     def _near_optimal(self, iteration: int, regret: float | None) -> bool:

@@ -16,7 +16,7 @@ from validation.summary import Round
 
 _WASTED_PU, _WORTHWHILE = 1e-3, 5e-4  # room that the model denied, and the share of the objective it may cost
 _ALIKE = 0.03  # the share by which a replay that does not hold may differ from what was foreseen
-_PATIENCE = 4  # rounds without progress
+_PATIENCE = 3  # rounds without progress
 
 
 Solve = Callable[[Schedule, Expected], Replay]

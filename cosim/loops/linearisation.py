@@ -96,13 +96,16 @@ class Linearisation:
         self.change += f"; swing halved in {failed.sum()} steps" * bool(failed.any())
 
     def _poorly_predicted(self, replay: Replay, expected: Expected) -> np.ndarray:
-        """(T,), judged at the points near a limit."""
+        """(T,), judged at the points near a limit: on the last move, and on the whole move from the baseline."""
         near = replay.judged_pu[0] > -_NEAR_PU
         missed, move = (
             np.where(near, abs(x - expected.v_pu), 0).max(axis=0) for x in (replay.v_pu, self._last_pu)
         )
         matters = (replay.judged_pu[0] > -missed).any(axis=0) & self._case.problem.available.any(axis=0)
-        return matters & (missed > np.maximum(_POOR * move, 3 * self._case.standard.tolerance_pu))
+        voltage, tolerance_pu = self.problem.voltage, self._case.standard.tolerance_pu
+        reach = voltage.reach(self.problem.at_sites(self.problem.available * self.problem.fleet.inverter_kva[:, None]))
+        beyond_reach = (replay.harm_pu[0] > np.maximum(reach, tolerance_pu)).any(axis=0)
+        return matters & (beyond_reach | (missed > np.maximum(_POOR * move, 3 * tolerance_pu)))
 
     def _surprised(self, replay: Replay, expected: Expected) -> np.ndarray:
         """(T,): True where a limit is broken by more than was foreseen."""
