@@ -60,7 +60,9 @@ class Tangents:
     def drop(self, power: np.ndarray, busy: np.ndarray | slice) -> np.ndarray:
         """(m,): the fall in squared voltage under (2S, T) p over q, of which only the `busy` rows are not 0."""
         slopes, power = self._by_power[busy], power[busy]
-        return np.concatenate([np.empty(0), *(power[:, t] @ slopes[:, rows] for t, rows in self.by_step.items())])
+        return np.concatenate(
+            [np.empty(0), *(power[:, t] @ slopes[:, rows] for t, rows in self.by_step.items())]
+        )
 
     @cached_property
     def _by_power(self) -> np.ndarray:

@@ -57,7 +57,8 @@ def _reported() -> Iterator[None]:
     try:
         yield
     except (CosimError, MemoryError, OSError) as error:
-        print(f"Error: {error or 'out of memory. Use fewer EVs or steps.'}", file=sys.stderr)
+        unsaid = "out of memory. Use fewer EVs or steps." if isinstance(error, MemoryError) else repr(error)
+        print(f"Error: {str(error) or unsaid}", file=sys.stderr)
         raise typer.Exit(2) from error
     except BaseException as error:
         if _is_interrupt(error):
@@ -145,6 +146,32 @@ def replay(
         return replay_with(progress, loaded, schedule)
 
     _judge(scenario, overrides, out, job)
+
+
+@app.command()
+def agents(
+    scenario: Annotated[str, typer.Argument(help="The run's scenario, for its horizon, tariff and costs.")],
+    fleet: Annotated[Path, typer.Argument(help="A fleet file with this group's EVs, and no others.")],
+    group: Annotated[int, typer.Option(min=1, help="From 1 to controller.processes.")] = 1,
+    broker: Annotated[
+        str | None, typer.Option(metavar="HOST:PORT", help="Default: controller.broker.")
+    ] = None,
+    overrides: Overrides = None,
+) -> None:
+    """Run a group of EVs as a HELICS federate, for a `cosim run` that joins the same broker."""
+    with _reported():
+        from cosim.agents import run_agents
+        from cosim.scenario.file import load_scenario, parse_override
+
+        keys = {
+            "fleet.file": fleet,
+            "fleet.count": None,
+            "fleet.share": None,
+            "controller.transport": "helics",
+        }
+        keys |= {"controller.broker": broker} if broker else {}
+        count = run_agents(load_scenario(scenario, keys | dict(map(parse_override, overrides or ()))), group)
+        print(f"Group {group}: {count:,} EVs have confirmed their schedules.")
 
 
 @app.command()

@@ -6,12 +6,14 @@ from dataclasses import asdict
 import numpy as np
 import pandas as pd
 
-from controllers.admm.loop import Settings, in_memory
+from controllers.admm import deploy
+from controllers.admm.loop import Settings
 from controllers.admm.record import Iteration, Record
 from controllers.local.fleet import part_of
 from controllers.problem import Problem
 from controllers.schedule import Schedule
 from controllers.simple import price_only, uncontrolled
+from cosim.agents import broker_address
 from cosim.errors import SolverError
 from cosim.inputs.links import read_outages, read_topology
 from cosim.inputs.notes import Notes
@@ -59,7 +61,13 @@ def named_controller(
         measured = f", violation {now.violation_pu:.4f} p.u." * chosen.record
         progress.tell(f"round {now.round}, iteration {now.iteration}{measured}")
 
-    admm = in_memory(part_of(case.problem, order), topology, settings, list(fleet["ev_id"]))
+    own, fleet_in_all = part_of(case.problem, order), (list(fleet["ev_id"]), topology, settings)
+    if chosen.transport == "memory":
+        admm = deploy.in_memory(own, *fleet_in_all)
+    elif chosen.broker:
+        admm = deploy.at_broker(own.steps, *fleet_in_all, chosen.processes, broker_address(chosen))
+    else:
+        admm = deploy.in_processes(own, *fleet_in_all, chosen.processes, chosen.timeout_seconds)
     admm.on_iteration = tell
     return Negotiated(admm)
 

@@ -6,16 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.admm.agent import Agents
 from controllers.admm.line import Line
 from controllers.admm.messages.downlink import Roster, Welcome
 from controllers.admm.operator import Brief, Ending, Operator
 from controllers.admm.record import UNMEASURED, Instrument, Iteration, Record
 from controllers.errors import LinkError, MessageError, ProblemError, SolveError
 from controllers.links.graph import Topology
-from controllers.links.link import Carrier, Link, Memory
+from controllers.links.link import Carrier, Link
 from controllers.links.outages import Outage, membership, turning_points
-from controllers.local.fleet import Charging, part_of
 from controllers.problem import Problem
 from controllers.schedule import Schedule, from_kva
 
@@ -210,13 +208,3 @@ def _understood() -> Iterator[None]:
         yield
     except MessageError as error:
         raise LinkError(f"The negotiation broke off: {error}.") from error
-
-
-def in_memory(
-    charging: Charging, topology: Topology, settings: Settings, names: Sequence[str] = (), groups: int = 1
-) -> Admm:
-    """With the agents in this process, dealt among some groups."""
-    names = names or [str(n) for n in range(len(charging.fleet))]
-    parts = np.array_split(np.arange(len(names)), groups)
-    agents = [Agents(part_of(charging, part), [names[n] for n in part]) for part in parts]
-    return Admm(Memory(agents), names, charging.steps, topology, settings, Instrument(agents))

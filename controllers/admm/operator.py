@@ -177,7 +177,8 @@ class Operator:
         ledger, p_kw = self._ledger, self._ledger.site_kva.real
         per_kw = max(0.003 * float(abs(self._tariff).max()), 0.01 * ledger.stiffness * ledger.typical_kva)
         return max(
-            abs(self._spent + float(self._tariff @ p_kw.sum(axis=0))), per_kw * (abs(p_kw).sum() + ledger.typical_kva)
+            abs(self._spent + float(self._tariff @ p_kw.sum(axis=0))),
+            per_kw * (abs(p_kw).sum() + ledger.typical_kva),
         )
 
     def _near_optimal(self, iteration: int, regret: float | None) -> bool:

@@ -58,8 +58,13 @@ _EFFICIENCIES = ["charge_efficiency", "discharge_efficiency"]
 _ROUNDING_KWH = 1e-6
 
 
-def read_fleet(settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes) -> pd.DataFrame:
-    """One row for each EV, with the columns of `fleet.csv`. Arrival and departure are instants."""
+def read_fleet(
+    settings: FleetSettings, feeder: Feeder | None, horizon: Horizon, notes: Notes
+) -> pd.DataFrame:
+    """One row for each EV, with the columns of `fleet.csv`. Arrival and departure are instants.
+
+    Without a feeder, EVs that have no node get none.
+    """
     if settings.file:
         table = read_table(settings, "fleet", _COLUMNS)
         if not len(table):
@@ -99,7 +104,12 @@ def _stays(table: Table, horizon: Horizon, required: bool) -> pd.DataFrame:
 
 
 def _from_table(
-    table: Table, fleet: pd.DataFrame, settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes
+    table: Table,
+    fleet: pd.DataFrame,
+    settings: FleetSettings,
+    feeder: Feeder | None,
+    horizon: Horizon,
+    notes: Notes,
 ) -> pd.DataFrame:
     if settings.count or settings.share:
         raise table.error(

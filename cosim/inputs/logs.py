@@ -22,7 +22,12 @@ _PLAUSIBLE_KWH = 200  # for a typical stay, in a column that states no unit
 
 
 def fleet_from_log(
-    table: Table, stays: pd.DataFrame, settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes
+    table: Table,
+    stays: pd.DataFrame,
+    settings: FleetSettings,
+    feeder: Feeder | None,
+    horizon: Horizon,
+    notes: Notes,
 ) -> pd.DataFrame:
     """One EV for each usable stay that begins in the horizon, numbered in the order of the log."""
     stays = stays.assign(

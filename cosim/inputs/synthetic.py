@@ -19,7 +19,11 @@ _EMPTY, _FULL = 0.2, 0.85  # the part of a battery that is used
 _INVERTER_PER_KW = 7.4 / 7
 
 
-def _customers(feeder: Feeder) -> list[list[str]]:
+def _customers(feeder: Feeder | None) -> list[list[str]]:
+    if feeder is None:
+        raise InputError(
+            "fleet.share counts the feeder's customers, of which agents know nothing. List the EVs."
+        )
     found = points.customers(feeder)
     if not found:
         raise InputError(
@@ -28,7 +32,9 @@ def _customers(feeder: Feeder) -> list[list[str]]:
     return found
 
 
-def asked_size(settings: FleetSettings, feeder: Feeder, default_share: float | None = None) -> int | None:
+def asked_size(
+    settings: FleetSettings, feeder: Feeder | None, default_share: float | None = None
+) -> int | None:
     """The number of EVs that `count` or `share` asks for."""
     share = settings.share or default_share
     return settings.count or (max(1, int(share * len(_customers(feeder)) + 0.5)) if share else None)
@@ -44,8 +50,10 @@ def check_size(count: int, horizon: Horizon) -> None:
         )
 
 
-def placed(feeder: Feeder, count: int, seed: int) -> list[str]:
+def placed(feeder: Feeder | None, count: int, seed: int) -> list[str]:
     """Nodes for `count` EVs. No customer gets a second before all have one."""
+    if feeder is None:
+        return [""] * count
     customers, rng = _customers(feeder), np.random.default_rng([seed, 1])
     order, turn = rng.permutation(len(customers)), rng.integers(0, 6, len(customers))
     laps, position = np.divmod(np.arange(count), len(customers))
@@ -88,7 +96,9 @@ def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -
     )
 
 
-def generated_fleet(settings: FleetSettings, feeder: Feeder, horizon: Horizon, notes: Notes) -> pd.DataFrame:
+def generated_fleet(
+    settings: FleetSettings, feeder: Feeder | None, horizon: Horizon, notes: Notes
+) -> pd.DataFrame:
     """One stay for each EV, around the first night that the horizon covers best."""
     from scipy.stats import truncnorm
 

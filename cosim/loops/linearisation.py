@@ -103,7 +103,9 @@ class Linearisation:
         )
         matters = (replay.judged_pu[0] > -missed).any(axis=0) & self._case.problem.available.any(axis=0)
         voltage, tolerance_pu = self.problem.voltage, self._case.standard.tolerance_pu
-        reach = voltage.reach(self.problem.at_sites(self.problem.available * self.problem.fleet.inverter_kva[:, None]))
+        reach = voltage.reach(
+            self.problem.at_sites(self.problem.available * self.problem.fleet.inverter_kva[:, None])
+        )
         beyond_reach = (replay.harm_pu[0] > np.maximum(reach, tolerance_pu)).any(axis=0)
         return matters & (beyond_reach | (missed > np.maximum(_POOR * move, 3 * tolerance_pu)))
 

@@ -181,7 +181,9 @@ def _explained(model: type[BaseModel], fault: Any) -> str:
     if fault["type"] == "value_error":
         return f"in {place or 'the file'}, {fault['ctx']['error']}."
     wanted = {
-        "string_pattern_mismatch": 'should be a clock time, as in "18:30"',
+        "string_pattern_mismatch": 'should be a host and port, as in "127.0.0.1:23404"'
+        if place.endswith("broker")
+        else 'should be a clock time, as in "18:30"',
         "model_type": "should be a table",
     }
     return (

@@ -247,8 +247,11 @@ class ControllerSettings(Section):
     )
     processes: int = key(2, "With `helics`, the agents are dealt among this many.", ge=1, le=1000)
     broker: str | None = key(
-        None, "With `helics`, join this `host:port` and wait for `processes` groups from `cosim agents`."
+        None,
+        "With `helics`, join this `host:port` and wait for `processes` groups from `cosim agents`.",
+        pattern=r"^(tcp://)?[\w.-]+:\d{1,5}$",
     )
+    core: Literal["zmq", "zmq_ss"] = key("zmq", "The HELICS core type of that broker.")
     timeout_seconds: Positive = key(60.0, "With `helics`, the longest wait for a process to join or answer.")
     record: bool = key(
         True, "False leaves objective and violation out of `iterations.csv`, which saves time."
@@ -258,6 +261,8 @@ class ControllerSettings(Section):
     def _consistent(self) -> Self:
         if (self.gamma is None) != (self.epsilon is None):
             raise ValueError("give both gamma and epsilon, or neither")
+        if self.broker and self.transport != "helics":
+            raise ValueError('a broker needs transport = "helics"')
         if any(max(x.at, x.until or 0) > self.max_iterations for x in self.failures or ()):
             raise ValueError("failures must begin and end within max_iterations")
         return self
