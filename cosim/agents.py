@@ -32,5 +32,5 @@ def run_agents(scenario: Scenario, group: int) -> int:
             read_prices(scenario.tariff, horizon, notes),
         )
         charging = Charging(fleet, horizon.step_hours, *prices, cost.kappa, cost.reactive_weight)
-        serve(Agents(charging, list(table["ev_id"])), group, address)
+        serve(Agents(charging, list(table["ev_id"])), group, scenario.controller.processes, address)
     return len(table)

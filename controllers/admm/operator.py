@@ -20,9 +20,9 @@ from controllers.limits import Limits
 # Where plans are overheard a review costs nothing. Elsewhere it is a poll, so it is rare and adds more rows.
 _REVIEW_EVERY, _ADAPT_EVERY, _ROWS_PER_REVIEW = 5, 15, 4
 _FIRST_POLL, _POLL_GROWTH, _ROWS_PER_POLL = 12, 0.2, 8
-_NEAR_PU = 5e-3  # a poll adds rows this close to their bound too, and a new round keeps them
-_GAP = 1.2e-3  # of the energy cost: the proven distance from the optimum at which to stop
-_MARGIN_COST, _MAX_MARGIN_PU = 5e-4, 1e-3  # bounds are drawn in by what this share of the cost buys
+_NEAR_PU = 0.01  # a poll adds rows this close to their bound too, and a new round keeps them
+_GAP = 1.3e-3  # of the energy cost: the proven distance from the optimum at which to stop
+_MARGIN_COST, _MAX_MARGIN_PU = 7e-4, 1.5e-3  # bounds are drawn in by what this share of the cost buys
 _MARGIN_OF_REACH, _MARGIN_FLOOR = 0.05, 0.2
 _PATIENT = 300  # iterations, beyond which that distance and that share grow in proportion
 _OF_MODEL_ERROR = 0.1  # the violation that is accepted grows too, up to this share of the model's error

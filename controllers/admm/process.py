@@ -42,7 +42,7 @@ def main() -> None:
     order = json.loads(sys.stdin.buffer.readline())
     threading.Thread(target=_end_with_input, daemon=True).start()
     try:
-        serve(_agents(order["parcel"]), order["number"], Address(**order["address"]))
+        serve(_agents(order["parcel"]), order["number"], order["count"], Address(**order["address"]))
     except (LinkError, SolveError) as error:
         print(error, file=sys.stderr, flush=True)
         os._exit(COMPLAINED)

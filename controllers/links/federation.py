@@ -113,8 +113,8 @@ class Federate:
             raise LinkError(f"The HELICS federation broke off: {result}") from result
         return result
 
-    def join(self, seconds: float) -> None:
-        """Connect, and wait until the broker has all its federates."""
+    def join(self, count: int) -> list[str]:
+        """Connect, and wait for the operator and `count` groups. Returns the groups' names."""
         helics, address = self._helics, self._address
 
         def connect() -> None:
@@ -136,7 +136,21 @@ class Federate:
                 f"{self.name} could not join a {address.core} broker at {address.host}:{address.port}. "
                 f"Start the broker first, and give each group its own number. {error}".strip()
             ) from error
-        self._wait_for(lambda: helics.helicsFederateEnterExecutingMode(self._federate), seconds)
+        with suppress(TimeoutError):
+            self._wait_for(
+                lambda: helics.helicsFederateEnterExecutingMode(self._federate), address.timeout_seconds
+            )
+        groups, present = [f"{GROUP}{i + 1}" for i in range(count)], self.members()
+        if missing := [x for x in (OPERATOR, *groups) if x not in present]:
+            raise LinkError(
+                f"{', '.join(missing)} did not join within {address.timeout_seconds:g} s (controller.timeout_seconds)."
+            )
+        if self._busy or len(present) > count + 1:
+            raise LinkError(
+                f"{', '.join(present)} have joined, but the broker waits for more, or controller.processes is not "
+                "the number of groups."
+            )
+        return groups
 
     def ask(self, target: str, question: str) -> Any:
         """HELICS's answer to a query, or None if there is none soon."""
@@ -151,10 +165,10 @@ class Federate:
         _within(query, _LEAVE_SECONDS)
         return found[0]
 
-    def groups(self) -> list[str]:
-        """The groups of agents that have joined."""
+    def members(self) -> list[str]:
+        """Those of ours that have joined."""
         names = self.ask("root", "federates")
-        return sorted(x for x in names if x.startswith(GROUP)) if isinstance(names, list) else []
+        return sorted(x for x in names if x.startswith((GROUP, OPERATOR))) if isinstance(names, list) else []
 
     def send(self, content: bytes, listeners: list[str]) -> None:
         """For their next grant."""
@@ -201,29 +215,11 @@ class Federation:
 
     def __init__(self, address: Address, count: int, check: Callable[[], None] = lambda: None) -> None:
         self._own, self._seconds = Federate(OPERATOR, address, check), address.timeout_seconds
-        self._groups, self._joined, self._over = sorted(f"{GROUP}{i + 1}" for i in range(count)), False, False
-
-    def _join(self) -> None:
-        try:
-            self._own.join(self._seconds)
-            self._joined = True
-        except TimeoutError:
-            pass
-        present = self._own.groups()
-        if missing := [x for x in self._groups if x not in present]:
-            raise LinkError(
-                f"{', '.join(missing)} did not join within {self._seconds:g} s (controller.timeout_seconds)."
-            )
-        if not self._joined or present != self._groups:
-            raise LinkError(
-                f"{', '.join(present)} have joined, but the broker waits for more, or controller.processes is not "
-                "their number. The broker's --federates counts the operator too."
-            )
+        self._count, self._groups, self._over = count, list[str](), False
 
     def exchange(self, downlink: bytes) -> bytes:
         """One turn."""
-        if not self._joined:
-            self._join()
+        self._groups = self._groups or self._own.join(self._count)
         self._own.send(downlink, self._groups)
         try:
             heard = self._own.advance(self._own.time + 2, self._seconds)
@@ -245,7 +241,7 @@ class Federation:
             times = self._own.ask(name, "current_time")
             return isinstance(times, dict) and times.get("requested_time", 0) > self._own.time + 1
 
-        if not self._own.groups():
+        if not self._own.members():
             return "The broker"
         return ", ".join(x for x in self._groups if not is_on(x)) or "Another federate"
 
@@ -266,17 +262,11 @@ def _checked(heard: list[tuple[str, bytes]], senders: list[str]) -> bytes:
     return b"".join(content for _, content in heard)
 
 
-def serve(group: Group, number: int, address: Address) -> None:
-    """Carry a group's turns until the operator says to stop. The operator may take any time over a replay."""
+def serve(group: Group, number: int, count: int, address: Address) -> None:
+    """Carry the turns of one group of `count` until the operator says to stop. The operator may take any time over a replay."""
     own, fault = Federate(f"{GROUP}{number}", address), "it was interrupted"
     try:
-        try:
-            own.join(address.timeout_seconds)
-        except TimeoutError:
-            raise LinkError(
-                f"The operator or another group did not join within {address.timeout_seconds:g} s."
-            ) from None
-        others, said, over = [x for x in own.groups() if x != own.name], b"", False
+        others, said, over = [x for x in own.join(count) if x != own.name], b"", False
         while not over:
             heard = own.advance(own.time + 2 - (own.time == 0), float("inf"))
             downlink = _checked([x for x in heard if x[0] == OPERATOR], [OPERATOR])

@@ -38,7 +38,12 @@ class Processes:
                 stack.callback(_end, child)
                 self._children.append((child, log))
             for number, ((child, _), parcel) in enumerate(zip(self._children, parcels, strict=True), 1):
-                order = {"number": number, "address": asdict(broker.address), "parcel": parcel}
+                order = {
+                    "number": number,
+                    "count": len(parcels),
+                    "address": asdict(broker.address),
+                    "parcel": parcel,
+                }
                 assert child.stdin
                 with suppress(OSError):  # it has ended, and `_check` will say why
                     child.stdin.write(json.dumps(order).encode() + b"\n")

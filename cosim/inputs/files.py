@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError
+from cosim.inputs.published import green_button, nem12, records
 
 MAX_FILE_BYTES = 250_000_000
 MAX_CELLS = 50_000_000
@@ -28,8 +29,10 @@ class Reading:
 
     description: str
     rows: Callable[[], Iterator[Row]]
+    lines: int  # that hold anything, at most; 0 if not known
     delimiter: str = ""
     sheet: str = ""
+    exact: bool = False  # its first row is the header, and its decimal mark a point
 
 
 def read_bytes(path: Path) -> bytes:
@@ -82,6 +85,8 @@ def readings(path: Path, sheet: str | None) -> list[Reading]:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or locked Excel file. Save it as XLSX or CSV.")
     text, encoding = _decoded(content, path)
+    if converted := _converted(text, content, path):
+        return [converted]
     text = re.sub(r'\A"?sep=."?(?=\r|\n)', "", text)
 
     def split(delimiter: str) -> Iterator[Row]:
@@ -94,7 +99,29 @@ def readings(path: Path, sheet: str | None) -> list[Reading]:
                 f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote."
             ) from error
 
-    return [Reading(f"{encoding}, {name}", lambda x=x: split(x), x) for x, name in _DELIMITERS.items()]  # type: ignore[misc]
+    lines = max(
+        text.count("\n") - text.count("\n\n") - text.count("\n\r\n"), text.count("\r") * ("\n" not in text)
+    )
+    return [Reading(f"{encoding}, {name}", lambda x=x: split(x), lines, x) for x, name in _DELIMITERS.items()]  # type: ignore[misc]
+
+
+def _converted(text: str, content: bytes, path: Path) -> Reading | None:
+    """A format that is no plain table, known by how it begins."""
+    try:
+        if re.match(r"\s*(\{|\[\s*[{\]])", text[:1000]):
+            name, rows = "JSON", records.rows(text)
+        elif re.match(r"\s*<[?!\w]", text[:1000]):
+            name, rows = (
+                "Green Button XML, delivered less received",
+                green_button.rows(content.lstrip(b" \r\n\t")),
+            )
+        elif nem12.is_nem(text):
+            name, rows = "NEM12, import less export", nem12.rows(text)
+        else:
+            return None
+    except (ValueError, csv.Error) as error:
+        raise InputError(f"{path}: {error}.") from error
+    return Reading(name, lambda: enumerate(rows, 1), len(rows), exact=True)
 
 
 def _sheets(content: bytes, path: Path, wanted: str | None) -> list[Reading]:
@@ -123,7 +150,7 @@ def _sheets(content: bytes, path: Path, wanted: str | None) -> list[Reading]:
     chosen = [x for x in sheets if wanted is None or x.title.casefold() == wanted.casefold()]
     if not chosen:
         raise InputError(f"{path} has no sheet {wanted!r}. It has: {', '.join(x.title for x in sheets)}.")
-    return [Reading(f"XLSX, sheet {x.title}", lambda x=x: cells(x), sheet=x.title) for x in chosen]  # type: ignore[misc]
+    return [Reading(f"XLSX, sheet {x.title}", lambda x=x: cells(x), 0, sheet=x.title) for x in chosen]  # type: ignore[misc]
 
 
 def _cell_text(value: Any) -> str:

@@ -5,45 +5,34 @@ import pandas as pd
 
 from controllers.local.fleet import Fleet
 from cosim.errors import InputError, all_at_once
-from cosim.inputs.dates import joined, read_stamps
-from cosim.inputs.horizon import Horizon, stay_instants
+from cosim.inputs.horizon import Horizon
 from cosim.inputs.logs import LOG_COLUMNS, fleet_from_log
-from cosim.inputs.notes import Notes
+from cosim.inputs.notes import Notes, first_few
 from cosim.inputs.numbers import numbers, quantity
+from cosim.inputs.stays import STAY_COLUMNS, read_stays
 from cosim.inputs.synthetic import check_size, generated_fleet, placed
 from cosim.inputs.tables import Table, read_table
 from cosim.scenario.model import FleetSettings
 from feeders.model import Feeder
 
-_ARRIVE = (
-    "(arrival|arrive|arrived|start|started|startplugin|plugin|pluggedin|connect|connected|connection|begin)"
+_COLUMNS = (
+    LOG_COLUMNS
+    | STAY_COLUMNS
+    | {
+        "ev_id": "ev|id|name|(ev|vehicle|car)(id|name)?",
+        "node": "bus|busname|nodename",
+        "capacity_kwh": "(battery|energy)?capacity(k?wh)?|battery(size)?k?wh",
+        "initial_kwh": "initial(energy)?(k?wh)?",
+        "target_kwh": "target(energy)?(k?wh)?",
+        "min_kwh": "min(imum)?(k?wh)?",
+        "max_kwh": "max(imum)?(k?wh)?",
+        "charge_kw": "(charger?|rated|maxcharge|max)(power|rate)?k?w|(charger?|rated|max)(power|rate)|pmax(k?w)?",
+        "discharge_kw": "(max)?discharge(power|rate)?(k?w)?",
+        "inverter_kva": "inverter(k?va)?|kva",
+        "charge_efficiency": "chargingefficiency",
+        "discharge_efficiency": "dischargingefficiency",
+    }
 )
-_LEAVE = (
-    "(departure|depart|departed|end|ended|stop|endplugout|plugout|unplug|unplugged|disconnect|"
-    "disconnected|disconnection|leave)"
-)
-_EVENT, _WHEN = (
-    "(utc)?(session|transaction|charge|charging)?",
-    "(time|datetime|dateandtime|timestamp|at|dt)?(utc|local)?",
-)
-_COLUMNS = LOG_COLUMNS | {
-    "ev_id": "ev|id|name|(ev|vehicle|car)(id|name)?",
-    "node": "bus|busname|nodename",
-    "arrival": _EVENT + _ARRIVE + _WHEN,
-    "departure": _EVENT + _LEAVE + _WHEN,
-    "arrival_date": f"{_EVENT}{_ARRIVE}(date|day)|date",
-    "departure_date": f"{_EVENT}{_LEAVE}(date|day)",
-    "capacity_kwh": "(battery|energy)?capacity(k?wh)?|battery(size)?k?wh",
-    "initial_kwh": "initial(energy)?(k?wh)?",
-    "target_kwh": "target(energy)?(k?wh)?",
-    "min_kwh": "min(imum)?(k?wh)?",
-    "max_kwh": "max(imum)?(k?wh)?",
-    "charge_kw": "(charger?|rated|maxcharge|max)(power|rate)?k?w|(charger?|rated|max)(power|rate)|pmax(k?w)?",
-    "discharge_kw": "(max)?discharge(power|rate)?(k?w)?",
-    "inverter_kva": "inverter(k?va)?|kva",
-    "charge_efficiency": "chargingefficiency",
-    "discharge_efficiency": "dischargingefficiency",
-}
 _FIGURES = [
     "capacity_kwh",
     "initial_kwh",
@@ -70,37 +59,13 @@ def read_fleet(
         if not len(table):
             raise table.error("it has a header but no rows.")
         is_log = table.find("target_kwh") is None and table.find("initial_kwh") is None
-        stays = _stays(table, horizon, required=not is_log)
+        table, stays = read_stays(table, horizon, required=not is_log)
         fleet = (fleet_from_log if is_log else _from_table)(table, stays, settings, feeder, horizon, notes)
     else:
         fleet = generated_fleet(settings, feeder, horizon, notes)
     if not settings.discharge:
         fleet["discharge_kw"] = 0.0
     return fleet[["ev_id", "node", "arrival", "departure", *_FIGURES, *_EFFICIENCIES]].reset_index(drop=True)
-
-
-def _stays(table: Table, horizon: Horizon, required: bool) -> pd.DataFrame:
-    """Arrival and departure, each from one column or from a date and a time."""
-    dates = [table.find("arrival_date"), table.find("departure_date")]
-    times = [table.find("arrival"), table.find("departure")]
-    if dates[0] is None and times[0] is None:
-        table.column("arrival")
-    if dates[1] is None and times[1] is None:
-        if required or table.find("duration_hours") is None:
-            table.column("departure")
-        times[1] = times[0]  # the log's durations will move it
-    one_date = dates[0] is not None and dates[1] is None
-    columns = [joined(table, dates[0], times[0]), joined(table, dates[0 if one_date else 1], times[1])]
-    arrival, departure = read_stamps(table, columns, required)
-    if one_date and times[1] is not None and not columns[1].equals(table.cells[times[1]]):
-        departure.wall[departure.wall < arrival.wall] += 86_400  # a clock time on the morning after
-    if not table.settings.timezone and any(
-        "utc" in table.header[i].casefold() for i in times if i is not None
-    ):
-        for stamps in (arrival, departure):
-            stamps.offset[np.isnan(stamps.offset)] = 0
-    instants = stay_instants(table, horizon, arrival, departure)
-    return pd.DataFrame(dict(zip(("arrival", "departure"), instants, strict=True)), index=table.cells.index)
 
 
 def _from_table(
@@ -150,7 +115,8 @@ def _from_table(
     for name in _EFFICIENCIES:
         fill(name, getattr(settings, name), f"{getattr(settings, name):g}")
     _check(table, fleet, horizon)
-    notes.read.append(table.account())
+    table.facts.update(unit="kWh and kW", values=f"targets of {first_few(fleet['target_kwh'])} kWh")
+    table.tell(notes)
     return fleet
 
 

@@ -28,6 +28,7 @@ def read_forecast(
     except InputError as error:
         raise InputError(f"forecast.load needs the load from {horizon.span()}.\n{error}") from error
     notes.read += [f"Forecast: {x}" for x in own.read]
+    notes.files += own.files
     notes.warnings += [f"Forecast: {x}" for x in own.warnings]
     return replace(demand, scale=demand.scale * scenario.forecast.load_scale), horizon
 

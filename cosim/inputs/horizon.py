@@ -4,10 +4,8 @@ An instant is seconds since 1970 in UTC. With no time zone, the wall clock stand
 """
 
 import datetime
-import difflib
 import re
-import zoneinfo
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,6 +14,7 @@ import pandas as pd
 from cosim.errors import InputError
 from cosim.inputs.dates import DAY, Stamps, clock_seconds, parse_stamp
 from cosim.inputs.tables import Table
+from cosim.inputs.zones import time_zone
 from cosim.scenario.model import HorizonSettings
 
 
@@ -25,6 +24,9 @@ class Horizon:
 
     edges: np.ndarray  # (T + 1,) instants
     zone: datetime.tzinfo | None
+    taken_from: dict[float, str] = field(
+        default_factory=dict
+    )  # with no zone: the file that showed each offset
 
     @property
     def steps(self) -> int:
@@ -79,20 +81,6 @@ def minute_of_day(clock: str) -> int:
     return int((clock_seconds(clock) or (0, 0))[0]) // 60
 
 
-def time_zone(name: str, key: str) -> datetime.tzinfo:
-    """A zone by name, or a fixed offset such as +10:00."""
-    if fixed := re.fullmatch(r"(?:UTC|GMT)?([+-])(0?\d|1[0-4]):?([0-5]\d)?", name):
-        offset = datetime.timedelta(hours=int(fixed[2]), minutes=int(fixed[3] or 0))
-        return datetime.timezone(int(fixed[1] + "1") * offset)
-    try:
-        return zoneinfo.ZoneInfo(name)
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError) as error:
-        near = difflib.get_close_matches(name, sorted(zoneinfo.available_timezones()), n=1, cutoff=0.5)
-        raise InputError(
-            f"{key}: {name!r} is not a time zone. Try {(near or ['Europe/Oslo'])[0]}."
-        ) from error
-
-
 def localised(
     wall: np.ndarray, zone: datetime.tzinfo | None, second_pass: np.ndarray | bool = False
 ) -> np.ndarray:
@@ -126,13 +114,50 @@ def make_horizon(settings: HorizonSettings) -> Horizon:
 
 
 def file_zone(table: Table, horizon: Horizon, stamps: Stamps) -> datetime.tzinfo | None:
-    """The zone of a file's stamps. Any zone in the file needs one on the horizon to compare with."""
-    name = table.settings.timezone
-    if horizon.zone is None and (name or not np.isnan(stamps.offset).all()):
-        raise table.error("its times have a time zone, but the horizon has none. Set horizon.timezone.")
-    if name:
+    """The zone of a file's stamps. A horizon that has none keeps the local clock that its files name."""
+    name, written = table.settings.timezone or stamps.zone, not np.isnan(stamps.offset).all()
+    zone = time_zone(name, f"{table.section}.timezone") if name else horizon.zone
+    table.facts["clock"] = (
+        "the offsets that it states" if written else name or f"the horizon's ({horizon.zone or 'no zone'})"
+    )
+    if horizon.zone is None and (name or written):
+        if table.settings.timezone or (not stamps.local if written else (name or "").startswith("UTC")):
+            raise table.error("its times have a time zone, but the horizon has none. Set horizon.timezone.")
+        start = horizon.edges[:1]
+        nearest = np.nanargmin(abs(stamps.wall - start) + 0 * stamps.offset) if written else 0
+        offset = stamps.offset[nearest] if written else np.nan_to_num(start - localised(start, zone))[0]
+        horizon.taken_from.setdefault(float(offset), table.path.name)
+        if len(horizon.taken_from) > 1:
+            raise table.error(
+                f"{' and '.join(horizon.taken_from.values())} keep different clocks. Set horizon.timezone."
+            )
+        table.how.append("its local clock taken as the horizon's")
+        return None
+    if name and not written:
         table.how.append(f"clock of {name}")
-    return time_zone(name, f"{table.section}.timezone") if name else horizon.zone
+    return zone
+
+
+def numbered(table: Table, horizon: Horizon, days: Stamps, count: np.ndarray, seconds: float) -> Stamps:
+    """The starts of periods that are numbered from 0 in each day.
+
+    On a day of 23 or 25 hours they follow the clock, unless there are just enough numbers to count them off.
+    """
+    zone, stamps = file_zone(table, horizon, days), replace(days, wall=days.wall + count * seconds)
+    if days.daily:
+        return stamps
+    midnight = localised(days.wall, zone)
+    length, last = (
+        localised(days.wall + DAY, zone) - midnight,
+        pd.Series(count).groupby(days.wall).transform("max"),
+    )
+    counted = (length != DAY) & ((last.to_numpy() + 1) * seconds == length)
+    if len(long := days.wall[(count * seconds >= DAY) & ~counted]):
+        day = replace(horizon, zone=None).spelt(long[:1])[0][:10]
+        raise table.error(
+            f"{day} has over 24 hours. Set horizon.timezone, or {table.section}.timezone, to its clock."
+        )
+    return replace(stamps, offset=np.where(counted, days.wall - midnight, stamps.offset))
 
 
 def stay_instants(
@@ -151,7 +176,7 @@ def stay_instants(
     found = []
     for stamps, wall, later in zip((arrival, departure), walls, (True, False), strict=True):
         zone = file_zone(table, horizon, stamps)
-        instants = localised(wall, zone, later)
+        instants = localised(wall, zone, later | stamps.second)
         instants = np.where(np.isnan(instants), localised(wall + 3600, zone), instants)
-        found.append(np.where(np.isnan(stamps.offset), instants, wall - stamps.offset))
+        found.append(np.where(np.isnan(stamps.offset) | (zone is None), instants, wall - stamps.offset))
     return found[0], found[1]

@@ -16,6 +16,7 @@ from cosim.scenario.model import ControllerSettings, TableSettings
 from feeders.model import Feeder, bus_of
 
 _COLUMNS = {"from": "source|from(ev|id)?|eva|a|u", "to": "target|to(ev|id)?|evb|b|v"}
+_MAX_ROWS = 1_000_000
 
 
 def read_topology(
@@ -51,7 +52,7 @@ def _numbers(fleet: pd.DataFrame) -> dict[str, int]:
 def _edge_list(path: str, fleet: pd.DataFrame, notes: Notes) -> np.ndarray:
     """Pairs of ev_id, with or without a header."""
     try:
-        table, number = read_table(TableSettings(file=path), "", _COLUMNS), _numbers(fleet)
+        table, number = read_table(TableSettings(file=path), "", _COLUMNS, _MAX_ROWS), _numbers(fleet)
     except InputError as error:
         raise InputError(
             f"{error} controller.graph takes complete, ring:<n>, random:<n>, feeder or a file."
@@ -75,6 +76,7 @@ def _edge_list(path: str, fleet: pd.DataFrame, notes: Notes) -> np.ndarray:
     notes.read.append(
         f"{table.path.name}: {len(rows):,} links, {'without' if headless else 'under'} a header."
     )
+    notes.files.append({"file": path, "values": f"{len(rows):,} links"})
     return np.array([(number[a], number[b]) for _, a, b in rows], int).reshape(-1, 2)
 
 

@@ -4,16 +4,17 @@ import numpy as np
 import pandas as pd
 
 from cosim.inputs.horizon import Horizon
-from cosim.inputs.notes import Notes
-from cosim.inputs.numbers import numbers, quantity, stated_unit, to_kilo
+from cosim.inputs.notes import Notes, first_few
+from cosim.inputs.numbers import in_one_unit, measured, numbers, quantity
 from cosim.inputs.synthetic import asked_size, check_size, deliverable_kwh, placed, with_batteries
 from cosim.inputs.tables import Table
+from cosim.inputs.units import spelt, to_kilo
 from cosim.scenario.model import FleetSettings
 from feeders.model import Feeder
 
 LOG_COLUMNS = {
     "energy": (
-        "(total|session|charged|delivered)?(energy|energie|consumption|el)(delivered|charged|consumed|"
+        "(total|session|charged|delivered)?(energy|energie|energia|energi|consumption|verbrauch|lademenge|el)(delivered|charged|consumed|"
         "used)?(k?wh)?|(total)?k?wh(delivered|charged|total)?"
     ),
     "duration_hours": "(plugin|stay)?duration(h|hours|hrs)",
@@ -33,7 +34,7 @@ def fleet_from_log(
     stays = stays.assign(
         energy_kwh=_energy_kwh(table, settings), ev_id=[f"stay{i + 1}" for i in range(len(stays))]
     )
-    if table.find("departure") is None and table.find("departure_date") is None:
+    if not {"departure", "departure_date"} & set(table.used.values()):
         stays["departure"] += np.round(3600 * numbers(table, table.column("duration_hours"), required=False))
     for name in ("charge_kw", "capacity_kwh"):
         if (position := table.find(name)) is not None:
@@ -41,7 +42,7 @@ def fleet_from_log(
             stays[name] = np.where(values > 0, values, getattr(settings, name))
     if (position := table.find("node")) is not None:
         stays["node"] = table.text(position)
-    notes.read.append(table.account())
+    table.tell(notes)
     stays = _usable(table, stays, settings, horizon, notes)
     if count := asked_size(settings, feeder):
         check_size(count, horizon)
@@ -61,17 +62,17 @@ def fleet_from_log(
 
 def _energy_kwh(table: Table, settings: FleetSettings) -> np.ndarray:
     position = table.column("energy")
-    values, unit = (
-        numbers(table, position, required=False),
-        settings.energy_unit or stated_unit(table.header[position]),
-    )
+    (values, beside), unit = measured(table, position, required=False), settings.energy_unit
+    if not unit or len(set(beside) - {""}) > 1:
+        values, unit = in_one_unit(table, table.header[position], values, beside)  # type: ignore[assignment]
     typical = float(np.median(values[values > 0])) if (values > 0).any() else 0.0
-    if (unit is None and typical > _PLAUSIBLE_KWH) or not (unit or "h").endswith("h"):
-        advice = table.advice("energy_unit", '"kwh" or "wh"')
+    if (unit is None and typical > _PLAUSIBLE_KWH) or not (unit or "wh").endswith("wh"):
+        advice = table.advice("energy_unit", '"kwh", "wh" or "mwh"')
         raise table.error(
             f"{table.header[position]} states no unit of energy, and is typically {typical:g}. {advice}"
         )
-    table.how.append(f"a charging log, with energy in {(unit or 'kwh').replace('w', 'W').replace('m', 'M')}")
+    table.facts.update(unit=spelt(unit or "kwh"), values=f"{first_few(values * to_kilo(unit or 'kwh'))} kWh")
+    table.how.append(f"a charging log, with energy in {table.facts['unit']}")
     return values * to_kilo(unit or "kwh")
 
 

@@ -5,15 +5,18 @@ import re
 import numpy as np
 
 from cosim.errors import InputError
+from cosim.inputs.days import read_days
 from cosim.inputs.horizon import Horizon, minute_of_day
-from cosim.inputs.notes import Notes
-from cosim.inputs.numbers import numbers
-from cosim.inputs.series import TIME_COLUMNS, on_steps, read_timing
+from cosim.inputs.notes import Notes, first_few
+from cosim.inputs.numbers import is_numeric, measured
+from cosim.inputs.series import on_steps
 from cosim.inputs.tables import Table, read_table
+from cosim.inputs.timing import TIME_COLUMNS, read_timing
+from cosim.inputs.words import says
 from cosim.scenario.model import Band, TariffSettings
 
 _COLUMNS = TIME_COLUMNS | {
-    "price": ".*(price|preis|prix|pris|prijs|precio).*|rrp|lmp|tariff|rate|unitrate|.*perkwh"
+    "price": ".*(price|preis|prix|pris|prijs|precio|prezzo|preco|hinta|cena).*|rrp|lmp|tariff|rate|unitrate|.*perkwh"
 }
 _DEFAULT_BANDS = [Band(start="14:00", end="20:00", price=0.54), Band(start="22:00", end="07:00", price=0.15)]
 _DEFAULT_PRICE = 0.23
@@ -59,29 +62,65 @@ def _from_bands(settings: TariffSettings, horizon: Horizon, notes: Notes) -> np.
 
 
 def _from_file(settings: TariffSettings, horizon: Horizon, notes: Notes) -> np.ndarray:
-    table, timing = read_timing(read_table(settings, "tariff", _COLUMNS), horizon)
-    position = table.column("price")
-    values = numbers(table, position, required=False)
-    unit = settings.unit or _unit(table, table.header[position], values)
-    table.how.append(f"prices {unit.replace('_', ' ').replace('kwh', 'kWh').replace('mwh', 'MWh')}")
+    table = read_table(settings, "tariff", _COLUMNS)
+    if days := read_days(table, horizon):
+        table, header, (timing, values) = days.table, "the price", days.of_rows(np.arange(len(days.table)))
+        units = [*days.units, *(table.header[i] for i in table.used)]
+    else:
+        table, timing = read_timing(table, horizon)
+        position = _price_column(table)
+        header, (values, beside) = table.header[position], measured(table, position, required=False)
+        units = [header, *set(beside[np.isfinite(values)])]
+    unit = settings.unit or _unit(table, header, units, values)
+    table.facts["unit"] = unit.replace("_", " ").replace("kwh", "kWh").replace("mwh", "MWh")
+    table.how.append(f"prices {table.facts['unit']}")
     price = on_steps(table, timing, values, horizon) * _PER_KWH[unit]
-    notes.read.append(table.account())
+    table.facts["values"] = f"{first_few(price)} per kWh"
+    table.tell(notes)
     return price
 
 
-def _unit(table: Table, header: str, values: np.ndarray) -> str:
-    words = header.casefold()
-    units = " ".join(
-        table.cells[i].iloc[0] for i in table.cells if "unit" in table.header[i].casefold()
-    ).casefold()
-    if "mwh" in words + units or words in ("rrp", "lmp"):
+def _price_column(table: Table) -> int:
+    """The one that is called so, or else the only one whose unit is a price's."""
+    table.left.update({i: "" for i in table.unused() if not is_numeric(table, i) and not table.is_mapped(i)})
+    position = table.find("price")
+    table.left.update({i: "text" for i, kind in table.left.items() if not kind})
+    priced = [
+        i
+        for i in table.unused()
+        if i not in table.left and re.search(r"(/|per|_) ?[km]wh", table.header[i].casefold())
+    ]
+    if position is None and len(priced) == 1:
+        table.used[position := priced[0]] = "price"
+    return table.column("price") if position is None else position
+
+
+def _stated(text: str) -> str | None:
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])(?<![kK])", " ", text).casefold()
+    if "mwh" in words.replace(" ", "") or re.fullmatch(r"rrp|lmp", words):
         return "per_mwh"
-    if re.search(r"(?<![a-z])(c|ct|cents?|p|pence|øre|öre|ore|rp)(?![a-z])|¢", f"{words} {units}"):
+    if re.search(r"(?<![a-z])(c|ct|cents?|p|pence|øre|öre|ore|rp)(?![a-z])|¢", words):
         return "cents_per_kwh"
-    known = abs(values[np.isfinite(values)])
-    if "kwh" not in words + units and len(known) and np.quantile(known, 0.75) > _PLAUSIBLE_PER_KWH:
-        advice = table.advice("unit", '"per_kwh", "per_mwh" or "cents_per_kwh"')
+    return "per_kwh" if "kwh" in words else None
+
+
+def _unit(table: Table, header: str, texts: list[str], values: np.ndarray) -> str:
+    """From the header and the rows, or else from a column of units or the lines above the header."""
+    for i in (i for i in table.unused() if says(table.header[i], "units?|measure")):
+        table.used[i], texts = "unit", [*texts, *table.cells[i].unique()[:20]]
+    stated = {_stated(x) for x in texts} - {None} or {
+        _stated(x) for x in table.heading if "wh" in x.casefold()
+    } - {None}
+    if stated == {"per_kwh", "cents_per_kwh"} and not all("wh" in x.casefold() for x in texts if _stated(x)):
+        return "cents_per_kwh"  # "price per kWh", in cents
+    advice, known = (
+        table.advice("unit", '"per_kwh", "per_mwh" or "cents_per_kwh"'),
+        abs(values[np.isfinite(values)]),
+    )
+    if len(stated) > 1:
+        raise table.error(f"{header} has several units. Keep it to one, or choose rows with tariff.where.")
+    if not stated and len(known) and np.quantile(known, 0.75) > _PLAUSIBLE_PER_KWH:
         raise table.error(
             f"{header} states no unit, and {known.max():g} is high for a price per kWh. {advice}"
         )
-    return "per_kwh"
+    return next(iter(stated), None) or "per_kwh"

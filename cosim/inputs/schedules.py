@@ -56,5 +56,5 @@ def read_schedule(path: str, ev_ids: list[str], problem: Problem, notes: Notes) 
         notes.warnings.append(
             f"{table.path.name} has no row for {absent.sum():,} plugged-in steps; they are idle."
         )
-    notes.read.append(table.account())
+    table.tell(notes)
     return Schedule(p_kw, q_kvar)

@@ -1,27 +1,19 @@
 """A series at any resolution, averaged onto the horizon's steps. A gap is an error."""
 
 import datetime
-import re
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.dates import DAY, Stamps, joined, parse_stamp, read_stamps
+from cosim.inputs.dates import DAY, Stamps
 from cosim.inputs.horizon import Horizon, file_zone, localised
-from cosim.inputs.tables import Table, plain
+from cosim.inputs.tables import Table
 from cosim.scenario.model import SeriesSettings
 
-_ZONE = "(utc|gmt|local|cet)?"
-_SPAN = "(interval|period|hour|delivery|time|datetime|date|valid)"
-TIME_COLUMNS = {
-    "time": rf"{_ZONE}(reading|local)?(time|timestamp|datetime|dateandtime|zeit|uhrzeit|"
-    r"zeitstempel|tid|heure|mtu|"
-    rf"hour|clock|tstp|settlementdate|from|{_SPAN}?(start|starting|begin|beginning|from)(time|date)?){_ZONE}",
-    "date": "date|day|datum|dato|deliverydate|readingdate",
-    "end": rf"(to|until|{_SPAN}?(end|ending|to)(time|date)?){_ZONE}",
-}
 _NEAR = 2 * DAY  # rows further from the horizon are not judged
+Kind = Literal["rate", "amount", "total"]
 _JITTER = 1.1  # a value may hold this many usual intervals before there is a gap
 
 
@@ -32,41 +24,16 @@ class Timing:
     stamps: Stamps
     at_end: bool  # whether stamps mark the ends of their intervals
     ends: Stamps | None = None  # where the table gives both ends
+    usual: float | None = None  # seconds, where the layout fixes them
 
     def __getitem__(self, keep: np.ndarray | slice) -> "Timing":
-        return Timing(self.stamps[keep], self.at_end, self.ends and self.ends[keep])
-
-
-def read_timing(table: Table, horizon: Horizon) -> tuple[Table, Timing]:
-    """Read a series' time columns. Returns the rows around the horizon, and their timing."""
-    assert isinstance(table.settings, SeriesSettings)
-    if not len(table):
-        raise table.error("it has a header but no rows.")
-    time, date, end = (table.find(name) for name in ("time", "date", "end"))
-    at_end = time is None and end is not None
-    time, end = (end, None) if at_end else (time, end)
-    if time is None and date is None:
-        time = 0 if 0 not in table.used and parse_stamp(table.cells[0].iloc[0]) else table.column("time")
-        table.used[time] = "time"
-    header = table.header[time if time is not None else date or 0]
-    market = plain(header) == "settlementdate"  # AEMO's files, which keep UTC+10 all year
-    at_end = at_end or market if table.settings.stamps is None else table.settings.stamps == "end"
-    zone = "UTC" if re.search("utc|gmt", plain(header)) else "+10:00" if market and horizon.zone else None
-    if zone and not table.settings.timezone:
-        offset = re.search(r"(?:UTC|GMT) ?([+-]\d\d?(:?\d\d)?)", header.upper())
-        table = replace(
-            table, settings=table.settings.model_copy(update={"timezone": offset[1] if offset else zone})
-        )
-    columns = [joined(table, date, time)] + ([] if end is None else [joined(table, date, end)])
-    stamps, *ends = read_stamps(table, columns)
-    timing = Timing(stamps, at_end and not ends, *ends)
-    near = around_horizon(table, stamps, horizon)
-    return table.rows(near), timing[near]
+        return replace(self, stamps=self.stamps[keep], ends=self.ends and self.ends[keep])
 
 
 def around_horizon(table: Table, stamps: Stamps, horizon: Horizon) -> np.ndarray:
     """The rows that can bear on the horizon: those near it, and the next on either side."""
     wall, (start, end) = stamps.wall, horizon.edges[[0, -1]]
+    table.facts["span"] = "every day" if stamps.daily else replace(horizon, zone=None).span(wall)
     if stamps.daily:
         return np.ones(len(wall), bool)
     if end + _NEAR < wall.min() or wall.max() + max(_NEAR, np.diff(np.unique(wall)).max(initial=0)) < start:
@@ -79,14 +46,14 @@ def around_horizon(table: Table, stamps: Stamps, horizon: Horizon) -> np.ndarray
 
 
 def on_steps(
-    table: Table, timing: Timing, values: np.ndarray, horizon: Horizon, per_hour: bool = False, what: str = ""
+    table: Table, timing: Timing, values: np.ndarray, horizon: Horizon, kind: Kind = "rate", what: str = ""
 ) -> np.ndarray:
-    """(T,): the mean over each step. With `per_hour`, values are amounts per interval, and become rates."""
+    """(T,): the mean over each step. Amounts per interval, and running totals of them, become rates per hour."""
     if len(values) > 1 and timing.stamps.wall[0] > timing.stamps.wall[-1] and not timing.stamps.daily:
         timing, values = timing[::-1], values[::-1]
     if timing.stamps.daily:
         timing, values = _repeated(table, timing, values, horizon)
-    zone = file_zone(table, horizon, timing.stamps)
+    timing, zone = _exclusive(table, timing), file_zone(table, horizon, timing.stamps)
     instants = _instants(timing.stamps, zone, timing.at_end)
     skipped = np.isnan(instants) & (
         abs(timing.stamps.wall - horizon.wall(horizon.edges).mean()) < np.ptp(horizon.edges) / 2
@@ -98,15 +65,52 @@ def on_steps(
         )
     rows = pd.DataFrame({"at": instants, "value": values})
     if timing.ends:
-        overnight = DAY * (timing.ends.wall < timing.stamps.wall - 3600)
-        rows["end"] = _instants(replace(timing.ends, wall=timing.ends.wall + overnight), zone, True)
-    rows = rows.dropna(subset="at").drop_duplicates().sort_values("at", kind="stable")
+        rows["end"] = _ends(timing.stamps, timing.ends, instants, zone)
+    rows = _without_strays(table, rows.dropna(subset="at").drop_duplicates().sort_values("at", kind="stable"))
     _refuse_repeats(table, rows["at"].to_numpy(), horizon, what)
     rows = rows.drop_duplicates("at")
-    start, end = _intervals(table, rows, timing.at_end)
-    rate = rows["value"].to_numpy() / (np.maximum(end - start, 1) / 3600 if per_hour else 1)
+    start, end = _intervals(table, rows, timing)
+    rate = rows["value"].to_numpy()
+    if kind == "total":  # each is read at its stamp, or at the end of its interval if that is given
+        read_at = end if timing.ends else rows["at"].to_numpy()
+        whole = np.diff(read_at) <= _JITTER * (end - start)[1:]
+        start, end, rate = read_at[:-1], read_at[1:], np.where(whole, np.diff(rate), np.nan)
+    rate = rate / (1 if kind == "rate" else np.maximum(end - start, 1) / 3600)
     known = np.isfinite(rate) & (end > horizon.edges[0]) & (start < horizon.edges[-1])
     return _averaged(table, start[known], end[known], rate[known], horizon, what)
+
+
+def _exclusive(table: Table, timing: Timing) -> Timing:
+    """Intervals that end at 00:59 or 00:59:59 include that minute or second."""
+    ends = timing.ends or (timing.stamps if timing.at_end else None)
+    wall = np.empty(0) if ends is None else ends.wall[np.isfinite(ends.wall)]
+    short = 1 if (wall % 60 == 59).all() else 60 if (wall % 300 == 240).all() else 0
+    if ends is None or not short or (timing.ends and np.isin(wall, timing.stamps.wall).any()):
+        return timing
+    table.how.append("ends taken as inclusive")
+    ends = replace(ends, wall=ends.wall + short)
+    return replace(timing, ends=ends) if timing.ends else replace(timing, stamps=ends)
+
+
+def _ends(starts: Stamps, ends: Stamps, instants: np.ndarray, zone: datetime.tzinfo | None) -> np.ndarray:
+    """Where the clocks change, files write ends in many ways. The latest reading is cut at the next start."""
+    length = ends.wall - starts.wall
+    length = length + np.where(length < -3600, DAY, 0)
+    by_clock = _instants(replace(ends, wall=starts.wall + length), zone, True)
+    by_length = instants + np.where(length > 0, length, length + 3600)
+    return by_clock if zone and not np.isnan(ends.offset).any() else np.fmax(by_clock, by_length)
+
+
+def _without_strays(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+    """An empty reading is no gap where its neighbours are no further apart than usual."""
+    at, empty = rows["at"], rows["value"].isna()
+    if not empty.any() or at.nunique() < 2:
+        return rows
+    usual, good = pd.Series(np.diff(at.unique())).mode().iloc[-1], at.where(~empty)
+    stray = empty & ((good.bfill() - good.ffill() <= _JITTER * usual) | at.isin(good))
+    if stray.any():
+        table.how.append("left out empty readings that lie between good ones")
+    return rows[~stray]
 
 
 def _repeated(
@@ -120,22 +124,23 @@ def _repeated(
     order = np.append(np.arange(len(wall)), np.flatnonzero(again & (timing.ends is None)))
 
     def laid(stamps: Stamps) -> Stamps:
-        return Stamps((days + stamps.wall).ravel(), np.tile(stamps.offset, len(days)), True)[order]
+        every_day = stamps[np.tile(np.arange(len(stamps.wall)), len(days))]
+        return replace(every_day, wall=(days + stamps.wall).ravel())[order]
 
     ends = timing.ends and laid(timing.ends)
     return Timing(laid(timing.stamps), timing.at_end, ends), np.tile(values, len(days))[order]
 
 
 def _instants(stamps: Stamps, zone: datetime.tzinfo | None, at_end: bool) -> np.ndarray:
-    """A time that is written twice, where the clocks go back, is the earlier hour first."""
+    """A time that is written twice, where the clocks go back, is the earlier hour first, unless marked."""
     wall = pd.Series(stamps.wall)
-    again = wall.duplicated().to_numpy()
+    again = stamps.second if stamps.second.any() else wall.duplicated().to_numpy()
     instants = localised(stamps.wall, zone, again)
     if at_end:  # an interval may end at the very moment of the change, by the old clock
         plain_time = localised(stamps.wall, zone, True) == localised(stamps.wall, zone, False)
         old_clock = np.isnan(instants) | (wall.duplicated(keep=False).to_numpy() & plain_time)
         instants = np.where(old_clock, localised(stamps.wall - 1, zone, again) + 1, instants)
-    return np.where(np.isnan(stamps.offset), instants, stamps.wall - stamps.offset)
+    return np.where(np.isnan(stamps.offset) | (zone is None), instants, stamps.wall - stamps.offset)
 
 
 def _refuse_repeats(table: Table, instants: np.ndarray, horizon: Horizon, what: str) -> None:
@@ -149,14 +154,14 @@ def _refuse_repeats(table: Table, instants: np.ndarray, horizon: Horizon, what: 
         )
 
 
-def _intervals(table: Table, rows: pd.DataFrame, at_end: bool) -> tuple[np.ndarray, np.ndarray]:
+def _intervals(table: Table, rows: pd.DataFrame, timing: Timing) -> tuple[np.ndarray, np.ndarray]:
     assert isinstance(table.settings, SeriesSettings)
-    at = rows["at"].to_numpy()
+    at, at_end = rows["at"].to_numpy(), timing.at_end
     if "end" in rows:
         if (rows["end"].to_numpy()[:-1] > at[1:] + 3600).any():
             raise table.error("some of its intervals overlap. Mend their starts or ends.")
         return at, np.minimum(rows["end"].to_numpy(), np.append(at[1:], np.inf))
-    spacing, given = np.diff(at), table.settings.interval_minutes
+    spacing, given = np.diff(at), table.settings.interval_minutes or (timing.usual or 0) / 60
     if not len(spacing) and not given:
         raise table.error(f"one time alone has no interval. {table.advice('interval_minutes', 'its length')}")
     usual = 60 * given if given else float(pd.Series(spacing).mode().iloc[0])

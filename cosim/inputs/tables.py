@@ -2,17 +2,20 @@
 
 import difflib
 import re
-import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from itertools import islice
+from itertools import chain, islice, takewhile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.inputs.files import MAX_CELLS, Reading, readings
+from cosim.inputs.files import MAX_CELLS, Reading, Row, readings
+from cosim.inputs.notes import Notes
+from cosim.inputs.units import UNIT_LABEL, is_unit
+from cosim.inputs.words import BRACKETS, plain
+from cosim.inputs.zones import named_zone
 from cosim.outputs.spreadsheet import unguarded
 from cosim.scenario.model import TableSettings
 
@@ -20,12 +23,7 @@ Vocabulary = Mapping[str, str]
 """Our name for each column, and a pattern for the headers that mean it, once reduced by `plain`."""
 
 _HEADER_WITHIN = 100  # rows
-_BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
-
-
-def plain(header: str) -> str:
-    """Letters and digits only, in lower case and without accents."""
-    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", header).casefold())
+_LISTED = 100  # columns
 
 
 @dataclass(frozen=True)
@@ -40,18 +38,22 @@ class Table:
     header: list[str]
     cells: pd.DataFrame
     how: list[str]  # what was decided in reading it
+    heading: list[str] = field(default_factory=list)  # the lines above the header
     used: dict[int, str] = field(default_factory=dict)  # our name for each column that was looked up
+    left: dict[int, str] = field(default_factory=dict)  # what a column is, that is not what we look for
+    facts: dict[str, str] = field(default_factory=dict)  # unit, clock, span and values, for `cosim inspect`
 
     def __len__(self) -> int:
         return len(self.cells)
 
-    def rows(self, keep: np.ndarray) -> "Table":
+    def rows(self, keep: np.ndarray | slice) -> "Table":
         """The same table with only some rows."""
-        return replace(self, cells=self.cells[keep])
+        return replace(self, cells=self.cells.iloc[keep])
 
     def find(self, name: str) -> int | None:
         """The position of the column that we call `name`, if there is one."""
-        found = _matches(self.header, name, self.vocabulary, self.settings)
+        headers = ["" if i in self.left else x for i, x in enumerate(self.header)]
+        found = _matches(headers, name, self.vocabulary, self.settings)
         if len(found) > 1:
             headers = " and ".join(repr(self.header[i]) for i in found)
             raise self.error(f"columns {headers} could each be {name}. {self.mapping_advice(name)}")
@@ -60,6 +62,17 @@ class Table:
         if found:
             self.used[found[0]] = name
         return found[0] if found else None
+
+    def means(self, position: int, name: str) -> bool:
+        """Whether that column's header is a common one for `name`."""
+        return _means(self.header[position], name, self.vocabulary[name])
+
+    def is_mapped(self, position: int) -> bool:
+        """Whether the user has named that column."""
+        return any(
+            position in _matches(self.header, x, self.vocabulary, self.settings)
+            for x in self.settings.columns or {}
+        )
 
     def column(self, name: str) -> int:
         """The position of a column that must be there."""
@@ -103,22 +116,35 @@ class Table:
         return f'Name the right one in {self.section}.columns, as in {{ {name} = "its header" }}.'
 
     def _listing(self) -> str:
-        return f"The headers are: {', '.join(repr(x[:40]) for x in self.header[:30] if x)}."
+        return (
+            f"The headers are: {', '.join(self._described(i) for i, x in enumerate(self.header[:30]) if x)}."
+        )
 
-    def account(self) -> str:
-        """How the file was read, in one line."""
-        renamed = [
-            f"{name} from {self.header[i]!r}"
-            for i, name in self.used.items()
-            if name and plain(self.header[i]) != plain(name)
-        ]
-        ignored = [repr(self.header[i]) for i in self.unused()]
-        ignoring = [f"ignored {', '.join(ignored[:6])}{', …' * (len(ignored) > 6)}"] if ignored else []
-        return f"{self.path.name}: {'; '.join([*dict.fromkeys(self.how), *renamed, *ignoring])}."
+    def _described(self, i: int) -> str:
+        return repr(self.header[i][:60]) + (f" ({self.left[i]})" if i in self.left else "")
+
+    def tell(self, notes: Notes) -> None:
+        """Note how the file was read, and which columns were not."""
+        used = {self.header[i]: name for i, name in self.used.items()}
+        renamed = [f"{name} from {x!r}" for x, name in used.items() if name and plain(x) != plain(name)]
+        ignored = [self._described(i) for i in self.unused()]
+        more = f" and {len(ignored) - _LISTED:,} more" * (len(ignored) > _LISTED)
+        ignoring = [f"ignored {', '.join(ignored[:_LISTED])}{more}"] if ignored else []
+        notes.read.append(f"{self.path.name}: {'; '.join([*dict.fromkeys(self.how), *renamed, *ignoring])}.")
+        left = {self.header[i]: self.left.get(i, "") for i in self.unused()}
+        notes.files.append(
+            {
+                "file": str(self.path),
+                "used": used,
+                "left": left,
+                **self.facts,
+                "how": [*dict.fromkeys(self.how)],
+            }
+        )
 
 
 def _means(header: str, name: str, pattern: str) -> bool:
-    forms = (plain(header), plain(_BRACKETS.sub("", header)))
+    forms = (plain(header), plain(BRACKETS.sub("", header)))
     return any(form == plain(name) or (form and re.fullmatch(pattern, form)) for form in forms)
 
 
@@ -127,13 +153,18 @@ def _matches(header: list[str], name: str, vocabulary: Vocabulary, settings: Tab
     mapped = settings.columns or {}
     if name in mapped:
         exact = [i for i, x in enumerate(header) if x == mapped[name]]
-        return exact or [i for i, x in enumerate(header) if plain(x) == plain(mapped[name]) != ""]
+        alike = [i for i, x in enumerate(header) if plain(x) == plain(mapped[name]) != ""]
+        return (
+            exact or alike or [i for i, x in enumerate(header) if BRACKETS.sub("", x).strip() == mapped[name]]
+        )
     taken = {plain(x) for x in mapped.values()}
     found = [i for i, x in enumerate(header) if plain(x) not in taken and _means(x, name, vocabulary[name])]
     return [i for i in found if plain(header[i]) == plain(name)] or found
 
 
-def read_table(settings: TableSettings, section: str, vocabulary: Vocabulary) -> Table:
+def read_table(
+    settings: TableSettings, section: str, vocabulary: Vocabulary, max_rows: int = MAX_CELLS
+) -> Table:
     """Read `settings.file`. Its header is the early row that holds most of the names in `vocabulary`."""
     path = Path(settings.file or "")
     if unknown := [name for name in settings.columns or {} if name not in vocabulary]:
@@ -152,18 +183,27 @@ def read_table(settings: TableSettings, section: str, vocabulary: Vocabulary) ->
     if len(rivals) > 1:
         remedy = f"Set {section}.sheet." if section else "Keep only one."
         raise InputError(f"{path}: sheets {', '.join(rivals)} could each hold the table. {remedy}")
-    header, cells = _body(path, reading, -header_line)
+    header, cells, heading = _body(path, reading, -header_line, max_rows)
+    settings = settings.model_copy(update={"decimal": "."}) if reading.exact else settings
     how = [f"{reading.description}, header on line {-header_line}, {len(cells):,} rows"]
-    return _filtered(Table(path, section, settings, vocabulary, reading.delimiter, header, cells, how))
+    return _filtered(
+        Table(path, section, settings, vocabulary, reading.delimiter, header, cells, how, heading)
+    )
 
 
 def _best_header(reading: Reading, vocabulary: Vocabulary, settings: TableSettings) -> tuple[int, int, int]:
     """How many names the best row holds, how wide it is, and its line (negated: earlier is better)."""
-    best = (0, 0, 0)
-    for line, cells in islice((row for row in reading.rows() if any(row[1])), _HEADER_WITHIN):
-        width = sum(map(bool, cells))
+    best, above = (0, 0, 0), 0
+    for line, cells in islice(
+        (row for row in reading.rows() if any(row[1])), 1 if reading.exact else _HEADER_WITHIN
+    ):
+        width, wider_above = sum(map(bool, cells)), above >= max(2, sum(map(bool, cells)))
+        above = 0 if _is_units(cells) else width
+        if wider_above and not above:
+            continue
         if width > 1 and sum(cell[:1].isdigit() for cell in cells[:4]) >= min(width, 3) and best[1] > 1:
-            continue  # values, below a row that could head them
+            if not (any(map(str.isalpha, cells[0][:1])) and width > 12 >= best[1]):
+                continue  # values, below a row that could head them
         words = [cell for cell in cells[:200] if cell and not cell[0].isdigit()]
         known = sum(bool(_matches(words, name, vocabulary, settings)) for name in vocabulary) if words else 0
         # A header's first cell is often left empty, over the index.
@@ -171,14 +211,47 @@ def _best_header(reading: Reading, vocabulary: Vocabulary, settings: TableSettin
     return best
 
 
-def _body(path: Path, reading: Reading, header_line: int) -> tuple[list[str], pd.DataFrame]:
-    rows = (row for row in reading.rows() if row[0] >= header_line and any(row[1]))
+def _is_units(cells: list[str]) -> bool:
+    """Whether a row holds units, forms of dates and zones, and nothing else but perhaps a label."""
+    said = [
+        x
+        for i, x in enumerate(cells)
+        if x.strip("-–()[] ") and not (i == 0 and re.fullmatch(UNIT_LABEL, plain(x)))
+    ]
+    return bool(said) and all(
+        is_unit(x) or (len(x) < 30 and not x[0].isdigit() and named_zone(x) and " " not in x) for x in said
+    )
+
+
+def _body(
+    path: Path, reading: Reading, header_line: int, max_rows: int
+) -> tuple[list[str], pd.DataFrame, list[str]]:
+    """The header, with any row of units next to it in brackets; the cells; and the lines above."""
+    above = [
+        cells for line, cells in takewhile(lambda row: row[0] < header_line, reading.rows()) if any(cells)
+    ]
+    rows: Iterator[Row] = (row for row in reading.rows() if row[0] >= header_line and any(row[1]))
     header = next(rows)[1]
     width = max(i for i, cell in enumerate(header) if cell) + 1
+    most_rows = min(max_rows, MAX_CELLS // width)
+    too_large = InputError(
+        f"{path} has over {most_rows:,} rows of {width:,} columns. The limit is "
+        + (
+            f"{max_rows:,} rows."
+            if most_rows == max_rows
+            else f"{MAX_CELLS:,} cells: keep only the days around the horizon."
+        )
+    )
+    if reading.lines - header_line > most_rows:
+        raise too_large
+    below = list(islice(rows, 1))
+    units = [x for x in (*above[-1:], *(x[1] for x in below)) if _is_units(x) and len(x) > 1]
+    rows = chain([x for x in below if x[1] not in units], rows)
     lines, body = [], []
     for line, cells in rows:
         surplus = [cell for cell in cells[width:] if cell]
-        if surplus and reading.delimiter == "," and (len(cells) > len(header) or surplus[0].isdigit()):
+        overfull = surplus and (len(cells) > len(header) or surplus[0].isdigit())
+        if overfull and reading.delimiter == "," and any(re.fullmatch(r"[-+]?[\d.]+", x) for x in cells[1:]):
             raise InputError(
                 f"{path}, line {line}: there are more values than headers. If commas also mark decimals, "
                 "save the file with semicolons; otherwise give every column a header."
@@ -188,9 +261,17 @@ def _body(path: Path, reading: Reading, header_line: int) -> tuple[list[str], pd
         if cells[:width] != header[:width] and any(cells[:width]):  # joined exports repeat their header
             lines.append(line)
             body.append(cells[:width] + [""] * (width - len(cells)))
-        if len(body) * width > MAX_CELLS:
-            raise InputError(f"{path} has over {MAX_CELLS:,} cells. Keep only the days around the horizon.")
-    return header[:width], pd.DataFrame(body, index=lines, columns=range(width), dtype=object)
+        if len(body) > most_rows:
+            raise too_large
+    for row in units:
+        header = [
+            f"{x} ({unit.strip('()[] ')})"
+            if unit.strip("-–()[] ") and not re.fullmatch(UNIT_LABEL, plain(unit))
+            else x
+            for x, unit in zip(header, [*row, *[""] * len(header)], strict=False)
+        ]
+    heading = [" ".join(filter(None, x)) for x in above if x not in units]
+    return header[:width], pd.DataFrame(body, index=lines, columns=range(width), dtype=object), heading
 
 
 def _filtered(table: Table) -> Table:

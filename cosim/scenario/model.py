@@ -34,6 +34,7 @@ Text = Annotated[str, BeforeValidator(_as_text)]
 ClockTime = Annotated[
     str, Field(pattern=r"^(([01]?\d|2[0-3]):[0-5]\d|24:00)(:00)?$"), BeforeValidator(_as_text)
 ]
+AnyCase = BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)
 Positive = Annotated[float, Field(gt=0)]
 
 
@@ -79,7 +80,7 @@ class HorizonSettings(Section):
 class TableSettings(Section):
     """How to read a table. Needed only where the file leaves it open."""
 
-    file: str | None = key(None, "A CSV or XLSX file.")
+    file: str | None = key(None, "A CSV, XLSX, JSON, NEM12 or Green Button file.")
     sheet: Text | None = key(None, "The XLSX sheet.")
     columns: dict[str, Text] | None = key(
         None, 'Your header for each of our names, as in `{ time = "Zeit" }`.'
@@ -107,9 +108,10 @@ class LoadSettings(SeriesSettings):
     """The feeder's own demand. With no file: its load shapes, or else a residential day."""
 
     scale: float = key(1.0, "Multiplies every load.", ge=0)
-    unit: Literal["multiplier", "kw", "kwh", "w", "wh"] | None = key(
-        None, "Of the values, if no header says."
+    unit: Annotated[Literal["multiplier", "kw", "kwh", "w", "wh", "mw", "mwh"] | None, AnyCase] = key(
+        None, "Of the values, if the file does not say."
     )
+    running_total: bool | None = key(None, "Whether they are a meter's running total, if that is not plain.")
     measures: Literal["customer", "feeder", "shape"] = key(
         "customer",
         "What a measured series is: one load's power, the feeder's total, or a shape for nominal power.",
@@ -156,7 +158,9 @@ class FleetSettings(TableSettings):
         12.0, "Mean need of a generated EV; each needs a half to one and a half of it."
     )
     daily: bool = key(False, "Gives a generated EV a stay on every day, not only on the first.")
-    energy_unit: Literal["kwh", "wh"] | None = key(None, "Of a log's energy, if no header says.")
+    energy_unit: Annotated[Literal["kwh", "wh", "mwh"] | None, AnyCase] = key(
+        None, "Of a log's energy, if no header says."
+    )
     earlier_arrivals: Literal["drop", "prorate"] = key("drop", "A log's stays that began before the horizon.")
     capacity_kwh: Positive = key(60.0, "Battery size, where no column gives it.")
     charge_kw: Positive = key(7.0, "Charger rating, where no column gives it.")

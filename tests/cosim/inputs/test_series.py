@@ -71,11 +71,9 @@ def test_gaps_and_doubts_in_prices_are_named(tmp_path, content, message):
 
 
 def demand_kw(folder, content, keys=None):
-    """Of the three loads of two-node-weak, which are 110, 80 and 150 kW."""
-    return case_of(
-        "builtin:two-node-weak",
-        with_file(folder, "load", content, TWO_HOURS | {"fleet.arrival": "11:00"} | (keys or {})),
-    ).grid.demand.p_kw
+    """Of the three loads of two-node-weak, which are 110, 80 and 150 kW, as the engine has them."""
+    keys = with_file(folder, "load", content, TWO_HOURS | {"fleet.arrival": "11:00"} | (keys or {}))
+    return case_of("builtin:two-node-weak", keys).baseline.load_kva.real
 
 
 @pytest.mark.parametrize(

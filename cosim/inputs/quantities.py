@@ -1,0 +1,214 @@
+"""What a column of a meter's export measures, by its header, its unit and its values together."""
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from cosim.errors import InputError
+from cosim.inputs.numbers import is_numeric, measured
+from cosim.inputs.tables import Table
+from cosim.inputs.timing import kind_of_time
+from cosim.inputs.units import CURRENCY, is_real, stated_unit
+from cosim.inputs.words import BRACKETS, plain, says, words
+
+# Whole words, and parts of words. The first kinds hold whatever the unit; the others yield to one of real power.
+_DECISIVE = {
+    "reactive or apparent power": (
+        r"q(load|net|tot(al)?)",
+        "reactiv|reaktiv|reactief|reattiv|reativ|blind(l|a|e|v|s)|loisteho|loisener|bierna|jalov|apparent|aparente|schein(l|a)",
+    ),
+    "a power factor": (
+        "pf|cos|cosphi|cosφ|tanphi",
+        "powerfactor|leistungsfaktor|facteurdepuiss|factordepot|fattoredipot",
+    ),
+    "a cost": (
+        "costs?|price|tariff?|kosten|preis|couts?|prix|cost[eo]|precio|importe|prezzo|prijs|pris|kostnad|betrag|montant|bill",
+        "kosten|preis$",
+    ),
+}
+_OTHERS = {
+    "a voltage": (
+        "volts?|[uv](rms|avg|mean|ac)|kv",
+        "voltag|voltaj|spannung|spanning|spenning|spænding|tension|tensao|napiecie|napeti|jannite",
+    ),
+    "a current": (
+        "amps?|amperes?|current|i(rms|avg)|courant|corriente|corrente|virta|prad|proud",
+        "intensi|amperage|stromstarke|stroomsterkte|strømstyrke|stromstyrka",
+    ),
+    "a frequency": ("hz|freq", "frequen|frekven|frecuen|taajuus|czestotliw"),
+    "the weather": (
+        "temp|tamb|degc|degf|celsius|fahrenheit|humidity|irradiance|ghi|wind ?speed",
+        "temperat|teplota|lampotila|feucht",
+    ),
+    "a flag": (
+        "flags?|status|statut|estado|stato|quality|qualitat|qualite|calidad|kvalitet|kwaliteit|estimated?|valid|verified|holiday|weekend|dst|code|ersatzwert",
+        "flag$|status$",
+    ),
+    "a time": (
+        "year|month|week|weekday|day|dayofweek|hour|minute|period|interval|duration|offset|season|jahr|monat|stunde",
+        "",
+    ),
+    "a row's or a meter's number": (
+        "index|row|unnamed|ptid|prm|serial|account|postcode|zip|version|latitude|longitude|percent|soc",
+        "",
+    ),
+}
+LOAD = (
+    "load|demand|power|consumption|usage|energy|import|(wirk|netz|gesamt)?(leistung|last|arbeit|energie|verbrauch|bezug)|"
+    "stromverbrauch|lastgang|puissance|consommation|consumo|potencia|potenza|energia|demanda|carga|verbruik|vermogen|"
+    "forbruk|forbrug|forbrukning|effekt|energi|kulutus|teho|moc|zuzycie|spotreba"
+)
+SOLAR = (
+    "solar|pv|generation|export|einspeisung|erzeugung|injection|production|produksjon|teruglevering|vertido"
+)
+_TOTAL = (
+    "cumul\\w*|accumulated|register|reading|index|counter|odometer|lectura|lettura|stand",
+    "zahlerstand|zaehlerstand|meterstand|kumul|acumul|malerstand|matarstall",
+)
+# Columns with such words are aspects of one thing, and not so many customers.
+_ASPECT = (
+    f"{SOLAR}|forecast(ed)?|actual|total|sum|mean|average|avg|min|max|peak|net|gross|residual|phase|l[123]|sub|wind|"
+    "prognose|gesamt|summe|ist|prevision|prevista|real|fase|delivered|received|capacity|limit"
+)
+_MAINS_V = np.array([100, 110, 120, 127, 208, 220, 230, 240, 277, 400, 415, 480])
+
+
+def set_aside(table: Table, customers: Collection[str]) -> None:
+    """Note in `table.left` each column of numbers that is not real power or energy, by its header and unit."""
+    headers = [table.header[i] for i in table.unused()]
+    lettered, has_p = (any(letter in words(x) for x in headers) for letter in "bp")
+    for i in table.unused():
+        header = table.header[i]
+        if i in table.left or table.is_mapped(i) or bare_name(header) in customers:
+            continue
+        if kind_of_time(table.cells[i], header) in ("full", "date", "clock"):
+            table.left[i] = "a time"
+        elif is_numeric(table, i) and (kind := _by_name(table, i, lettered, has_p)):
+            table.left[i] = kind
+    rest = [i for i in table.unused() if i not in table.left and is_numeric(table, i)]
+    # Beside a column that says it is real power, values alone are evidence enough.
+    sure = any(is_real(stated_unit(table.header[i])) for i in rest)
+    for i in (
+        x
+        for x in rest
+        if len(rest) > 1 and not table.is_mapped(x) and bare_name(table.header[x]) not in customers
+    ):
+        if (kind := _by_values(table, i)) and (
+            kind == "a running total" or (sure and not is_real(stated_unit(table.header[i])))
+        ):
+            table.left[i] = kind
+    if all(i in table.left for i in rest):  # totals are all there is
+        for i in rest:
+            del table.left[i]
+
+
+def bare_name(header: str) -> str:
+    """A header as the name of a load."""
+    return re.sub(r"^load\.|[\s_]*[(\[]?\b[km]?wh?[)\]]?$|_[km]?wh?$", "", header.casefold())
+
+
+def _by_name(table: Table, i: int, lettered: bool, has_p: bool) -> str | None:
+    header = table.header[i]
+    text = f"{header} ({' '.join(measured(table.rows(slice(5)), i, False, strict=False, beside_only=True)[1][:1])})"
+    unit = stated_unit(text)
+    if unit and not is_real(unit):
+        return "reactive or apparent power"
+    if re.search(CURRENCY, text.casefold()):
+        return "a cost"
+    if kind := next((kind for kind, patterns in _DECISIVE.items() if says(header, *patterns)), None):
+        return kind
+    if unit:
+        return None
+    marks = {
+        "a voltage": "k?v",
+        "a current": "m?a" if not lettered else "ma",
+        "the weather": "[°º] ?[cf]|w/m[2²]",
+        "a share": "%",
+        "a frequency": "hz",
+    }
+    for kind, mark in marks.items():
+        if re.search(rf"([(\[]|\w[ _]|^(?=[°%]))({mark})([)\]]| \()", text.casefold()):
+            return kind
+    if has_p and says(header, "q[123]?"):
+        return "reactive or apparent power"
+    if has_p and not lettered and says(header, "[uvifs](l?[123])?"):
+        return "a voltage, a current or the like"
+    if plain(header) in ("", "id", "no", "nr", "n") and not np.ptp(
+        np.diff(_values(table, i), append=np.nan)[:-1] if len(table) > 1 else 1
+    ):
+        return "a row's number"
+    if says(header, LOAD) and not says(header, *_OTHERS["a flag"]):
+        return None
+    return next((kind for kind, patterns in _OTHERS.items() if says(header, *patterns)), None)
+
+
+def _values(table: Table, i: int) -> np.ndarray:
+    try:
+        values = measured(table, i, required=False, strict=False)[0]
+    except InputError:  # which is for whoever uses the column to report
+        return np.zeros(1)
+    return values[np.isfinite(values)] if np.isfinite(values).any() else np.zeros(1)
+
+
+def _by_values(table: Table, i: int) -> str | None:
+    values = _values(table, i)
+    middle, spread = float(np.median(values)), float(np.ptp(values))
+    if is_running_total(table.header[i], values):
+        return "a running total"
+    if abs(middle / _MAINS_V - 1).min() < 0.07 and spread < 0.15 * middle:
+        return "a voltage"
+    if min(abs(middle - 50), abs(middle - 60)) < 0.3 and spread < 1:
+        return "a frequency"
+    return "a flag" if set(values.tolist()) == {0, 1} else None
+
+
+def only_rises(values: np.ndarray) -> bool:
+    """In the order of the file, or against it."""
+    moves = np.diff(values[np.isfinite(values)])
+    return (
+        len(moves) > 1
+        and bool((moves >= 0).all() or (moves <= 0).all())
+        and np.count_nonzero(moves) > len(moves) / 4
+    )
+
+
+def is_running_total(header: str, values: np.ndarray) -> bool:
+    """It only rises, and its header says so, or it stands far higher than any of its steps."""
+    unit, known = stated_unit(header), values[np.isfinite(values)]
+    if not only_rises(values) or (unit and not unit.endswith("h")):
+        return False
+    return (
+        says(header, *_TOTAL)
+        or says(header, "total")
+        or (len(known) > 4 and known.min() > 50 * abs(np.diff(known)).mean())
+    )
+
+
+def refuse_doubts(table: Table, columns: list[int]) -> None:
+    """Several columns count as so many customers only if nothing speaks against it."""
+    headers = [table.header[i] for i in columns]
+    if len(columns) < 2:
+        return
+    stated = [is_real(stated_unit(x)) for x in headers]
+    sizes = [abs(_values(table, i)).mean() for i in columns]
+    doubts = [
+        f"{header!r} looks like {kind}"
+        for i, header, has_unit, size in zip(columns, headers, stated, sizes, strict=True)
+        if not has_unit and (kind := _by_values(table, i)) and (kind == "a flag" or size > 5 * min(sizes))
+    ]
+    aspects = [{x for x in words(header) if re.fullmatch(_ASPECT, x)} for header in headers]
+    if (
+        doubts
+        or any(x != aspects[0] for x in aspects)
+        or (any(stated) and not all(stated) and not table.settings.unit)
+    ):  # type: ignore[attr-defined]
+        raise table.error(
+            f"columns {', '.join(map(repr, headers[:12]))} could each be the load{'; ' * bool(doubts)}{', '.join(doubts)}. "
+            f"{table.mapping_advice('load')} If each is a customer, set load.assign."
+        )
+
+
+def are_one_family(headers: list[str]) -> bool:
+    """Whether they differ only in numbers and single letters, as home1 and home2 do."""
+    return len({re.sub(r"\d+|\b\w\b", "", " ".join(words(BRACKETS.sub("", x)))).strip() for x in headers}) < 2
