@@ -34,6 +34,9 @@ Overrides = Annotated[
 ]
 
 
+NoReport = Annotated[bool, typer.Option("--no-report", help="Draw nothing. `cosim report` can do it later.")]
+
+
 def _show_version(asked: bool) -> None:
     if asked:
         from importlib import metadata
@@ -95,7 +98,11 @@ def _bar() -> Iterator[Callable[..., None]]:
 
 
 def _judge(
-    scenario: str, overrides: list[str] | None, out: Path, job: Callable[[Any, Progress], "Result"]
+    scenario: str,
+    overrides: list[str] | None,
+    out: Path,
+    no_report: bool,
+    job: Callable[[Any, Progress], "Result"],
 ) -> None:
     with _reported():
         from cosim.scenario.file import load_scenario, parse_override
@@ -105,10 +112,12 @@ def _judge(
         with _bar() as show:
             result = job(loaded, Progress(lambda stage, detail: show(f"{stage} {detail}")))
             show("report")
-            report = result.save(out)
+            report = result.save(out, report=not no_report)
         from validation.report.wording import terminal_lines
 
-        print(*terminal_lines(result.summary), f"Report: {report}", sep="\n")
+        print(
+            *terminal_lines(result.summary), f"Results: {out}" if no_report else f"Report: {report}", sep="\n"
+        )
     raise typer.Exit(int(result.summary.verdict != "pass"))
 
 
@@ -120,6 +129,7 @@ def run(
         str | None, typer.Option(help="cc-admm, admm, central, price-only or uncontrolled.")
     ] = None,
     overrides: Overrides = None,
+    no_report: NoReport = False,
 ) -> None:
     """Schedule the fleet, replay it in OpenDSS, correct it until it holds, and report."""
 
@@ -128,7 +138,7 @@ def run(
 
         return run_with(progress, loaded, controller)
 
-    _judge(scenario, overrides, out, job)
+    _judge(scenario, overrides, out, no_report, job)
 
 
 @app.command()
@@ -137,6 +147,7 @@ def replay(
     schedule: Annotated[Path, typer.Argument(help="A table of ev_id, step, p_kw and q_kvar.")],
     out: Out = Path("out"),
     overrides: Overrides = None,
+    no_report: NoReport = False,
 ) -> None:
     """Validate a schedule that was made elsewhere."""
 
@@ -145,7 +156,16 @@ def replay(
 
         return replay_with(progress, loaded, schedule)
 
-    _judge(scenario, overrides, out, job)
+    _judge(scenario, overrides, out, no_report, job)
+
+
+@app.command()
+def report(run_dir: Annotated[Path, typer.Argument(help="A run folder.")]) -> None:
+    """Draw the report of a run that was made with --no-report."""
+    with _reported():
+        from cosim.result import draw_report
+
+        print(f"Report: {draw_report(run_dir)}")
 
 
 @app.command()
@@ -204,7 +224,9 @@ def init(
 
 @app.command()
 def study(
-    study: Annotated[str, typer.Argument(help="A study file, or a bundled one: paper or feeder-swap.")],
+    study: Annotated[
+        str, typer.Argument(help="A study file, or a bundled one: paper, feeder-swap or forecasts.")
+    ],
     out: Out = Path("out"),
     jobs: Annotated[
         int | None, typer.Option(min=1, help="Local processes. Default: one for each core.")
@@ -212,6 +234,7 @@ def study(
     scheduler: Annotated[
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
     ] = None,
+    no_report: NoReport = False,
 ) -> None:
     """Run a grid of scenarios and compare them. Run it again to resume. Exits 1 if a run gives no verdict."""
     with _reported():
@@ -224,14 +247,14 @@ def study(
                 jobs,
                 scheduler,
                 lambda done, total: show(f"{done} of {total} runs", completed=done, total=total),
+                reports=not no_report,
             )
         for row in table[table["verdict"] == "error"].itertuples():
             print(f"Run {row.run} could not finish: {row.reason}", file=sys.stderr)
         counts = ", ".join(f"{count} {verdict}" for verdict, count in table["verdict"].value_counts().items())
-        print(
-            f"{len(table)} runs ({reused} reused): {counts}.\nTable: "
-            f"{out / 'study.csv'}\nReport: {out / 'report.html'}"
-        )
+        print(f"{len(table)} runs ({reused} reused): {counts}.\nTable: {out / 'study.csv'}")
+        if not no_report:
+            print(f"Report: {out / 'report.html'}")
     raise typer.Exit(int((table["verdict"] == "error").any()))
 
 

@@ -3,6 +3,8 @@
 import io
 import json
 import os
+import zipfile
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +17,7 @@ from cosim.outputs import folders
 from cosim.outputs.spreadsheet import as_csv, unguarded
 from validation.summary import EVERYTHING_SENT, FORMAT_VERSION, Summary
 
+REPORT = "report.html"
 _TABLES = ("schedule", "voltages", "iterations", "fleet", "violations")
 _TEXT_COLUMNS = ("ev_id", "node", "point", "time", "arrival", "departure", "cause")
 _COUNT_COLUMNS = ("step", "round", "iteration", "broadcasts", "bytes", "messages", "rows", *EVERYTHING_SENT)
@@ -31,6 +34,7 @@ class Result:
     fleet: pd.DataFrame
     violations: pd.DataFrame
     _documents: Callable[[], dict[str, bytes]] = field(repr=False)
+    _stored: bool = field(default=False, repr=False)  # saving it again adds no field that it lacked
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -39,21 +43,47 @@ class Result:
             f"{summary.objective:.6g}>"
         )
 
-    def save(self, folder: str | os.PathLike[str]) -> Path:
-        """Write the run folder whole, replacing only an earlier run. Returns the report's path."""
+    def save(self, folder: str | os.PathLike[str], report: bool = True) -> Path:
+        """Write the run folder whole, replacing only an earlier run. Returns the report's path.
+
+        Without `report`, no page or figure is drawn. Saving the loaded folder again draws them.
+        """
         folders.check_replaceable(Path(folder))
-        folders.write_whole(Path(folder), run_files(self))
-        return Path(folder) / "report.html"
+        folders.write_whole(Path(folder), run_files(self, report))
+        return Path(folder) / REPORT
 
 
-def run_files(result: Result) -> dict[str, bytes]:
+def run_files(result: Result, report: bool = True) -> dict[str, bytes]:
     """The run folder's content, by relative path."""
     tables = {f"{name}.csv": as_csv(getattr(result, name)) for name in _TABLES}
-    return {
-        "summary.json": result.summary.model_dump_json(indent=2).encode() + b"\n",
-        **tables,
-        **result._documents(),
-    }
+    summary = result.summary.model_dump_json(indent=2, exclude_unset=result._stored)
+    files = {"summary.json": summary.encode() + b"\n", **tables, **result._documents()}
+    return files | (
+        report_of(result.summary, result.iterations, files) if report and REPORT not in files else {}
+    )
+
+
+def report_of(summary: Summary, iterations: pd.DataFrame, files: dict[str, bytes]) -> dict[str, bytes]:
+    """The page and its figures, from a run folder's files."""
+    from validation.report import evidence, page
+
+    try:
+        drawn = evidence.Evidence.from_bytes(files[evidence.FILE])
+    except (KeyError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(
+            f"The run folder's {evidence.FILE} is missing or damaged. Run the scenario again."
+        ) from error
+    return page.report_files(summary, drawn, iterations)
+
+
+def draw_report(folder: Path) -> Path:
+    """Add the report to a run folder that has none. Returns its path."""
+    if not (folder / REPORT).is_file():
+        result = load_result(folder)
+        folders.add(folder, report_of(result.summary, result.iterations, result._documents()))
+    else:
+        load_summary(folder)
+    return folder / REPORT
 
 
 def load_summary(folder: Path) -> Summary:
@@ -97,7 +127,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 "Run the scenario again."
             )
     files.pop("summary.json", None)
-    return Result(summary, **tables, _documents=files.copy)
+    return Result(summary, **tables, _documents=files.copy, _stored=True)
 
 
 def _table(path: Path, content: bytes) -> pd.DataFrame:

@@ -9,9 +9,10 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from validation.summary import Summary
+from validation.summary import EVERYTHING_SENT, Summary
 
 _BASELINE_SHARE = 0.02  # of the voltage tolerance: no optimiser stands between inputs and baseline
+_LOSS_SHARE = 0.05  # of the cost of losses, which the objective does not hold in place
 _POINT_FACTOR = 10  # and times it, at single points, whose voltage moves freely between the limits
 
 
@@ -55,6 +56,17 @@ def _moved(name: str, now: float | None, stored: float | None, allowed: float) -
     )
 
 
+def _if_known(name: str, now: float | None, stored: float | None, allowed: float) -> Finding:
+    """For a figure that earlier releases did not record."""
+    if now is None or stored is None:
+        return Finding(name, "unknown in one of the runs", False)
+    return _moved(name, now, stored, allowed)
+
+
+def _terms(summary: Summary) -> tuple[str, str]:
+    return summary.existing or "fail", summary.operation.mode if summary.operation else "plan"
+
+
 def compare(run: Run, stored: Run, tolerances: Tolerances) -> list[Finding]:
     """Every comparison, drifted or not."""
     now, old = run.summary, stored.summary
@@ -84,6 +96,28 @@ def compare(run: Run, stored: Run, tolerances: Tolerances) -> list[Finding]:
                 f"communication.{name}", *counts, max(tolerances.traffic_share * max(min(counts), 1), floor)
             )
         )
+    for name in EVERYTHING_SENT:
+        counts = getattr(now.communication, name), getattr(old.communication, name)
+        floor = {"polls": 5, "downlink_messages": 10}.get(name, old.ev_count)
+        found.append(
+            _if_known(
+                f"communication.{name}",
+                *counts,
+                max(tolerances.traffic_share * min(x or 0 for x in counts), floor),
+            )
+        )
+    found.append(
+        _if_known("voltage.harm_pu", now.voltage.harm_pu, old.voltage.harm_pu, tolerances.voltage_pu)
+    )
+    found.append(
+        _if_known(
+            "loss_cost", now.loss_cost, old.loss_cost, 2 * money + _LOSS_SHARE * abs(old.loss_cost or 0)
+        )
+    )
+    for name, (new, before) in zip(
+        ("limits.existing", "operation.mode"), zip(_terms(now), _terms(old), strict=True), strict=True
+    ):
+        found.append(Finding(name, f"{before} -> {new}", new != before))
     same_evs = set(run.schedule["ev_id"]) == set(stored.schedule["ev_id"])
     found.append(Finding("ev_id", "the same EVs" if same_evs else "other EVs", not same_evs))
     return found + _voltages(run.voltages, stored.voltages, tolerances.voltage_pu)

@@ -29,6 +29,10 @@ def read_forecast(
         raise InputError(f"forecast.load needs the load from {horizon.span()}.\n{error}") from error
     notes.read += [f"Forecast: {x}" for x in own.read]
     notes.files += own.files
+    if series := own.resolved.get("load.file"):
+        notes.resolved.setdefault("load.file" if source == "previous-day" else "forecast.load", []).extend(
+            series
+        )
     notes.warnings += [f"Forecast: {x}" for x in own.warnings]
     return replace(demand, scale=demand.scale * scenario.forecast.load_scale), horizon
 

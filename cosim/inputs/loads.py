@@ -52,6 +52,10 @@ def _from_file(
     demand = _applied(table, feeder, np.array(list(series.values()))[source], measures, len(series))
     _question(table, feeder, demand, source >= 0, settings.scale, notes)
     table.tell(notes)
+    headers = ["multiplier"] if multipliers else ["load (kW)", "solar (kW)"]
+    notes.resolved["load.file"] = [
+        (horizon.edges, {k: dict(zip(headers, x, strict=False)) for k, x in series.items()})
+    ]
     p, q = (
         np.where(source[:, None] < 0, x, y) for x, y in ((otherwise.p, demand.p), (otherwise.q, demand.q))
     )

@@ -77,6 +77,7 @@ def _from_file(settings: TariffSettings, horizon: Horizon, notes: Notes) -> np.n
     price = on_steps(table, timing, values, horizon) * _PER_KWH[unit]
     table.facts["values"] = f"{first_few(price)} per kWh"
     table.tell(notes)
+    notes.resolved["tariff.file"] = [(horizon.edges, {"": {"price (per kWh)": price}})]
     return price
 
 

@@ -5,6 +5,7 @@ Every draw is made EV by EV, so that a larger fleet with the same seed contains 
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr, ndtri
 
 from cosim.errors import InputError
 from cosim.inputs.dates import DAY
@@ -15,6 +16,7 @@ from feeders import points
 from feeders.model import Feeder
 
 DEFAULT_SHARE = 0.5
+_WIDEST = 2.5  # standard deviations of a generated time
 _EMPTY, _FULL = 0.2, 0.85  # the part of a battery that is used
 _INVERTER_PER_KW = 7.4 / 7
 
@@ -99,35 +101,50 @@ def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -
 def generated_fleet(
     settings: FleetSettings, feeder: Feeder | None, horizon: Horizon, notes: Notes
 ) -> pd.DataFrame:
-    """One stay for each EV, around the first night that the horizon covers best."""
-    from scipy.stats import truncnorm
-
+    """A stay for each EV around the first night that the horizon covers best, or with `daily` on every night."""
     count = asked_size(settings, feeder, DEFAULT_SHARE) or 0
-    check_size(count, horizon)
     arrive, leave = (60 * minute_of_day(x) for x in (settings.arrival, settings.departure))
     length, (start, end) = (leave - arrive - 1) % DAY + 1, horizon.edges[[0, -1]]
-    nights = start + (arrive - horizon.wall(horizon.edges[:1])[0]) % DAY + DAY * np.array([0, -1])
+    wait = (arrive - horizon.wall(horizon.edges[:1])[0]) % DAY
+    days = np.array([0, -1, *range(1, int((end - start) // DAY) + 1 if settings.daily else 1)])
+    nights = start + wait + DAY * days
     overlap = np.minimum(nights + length, end) - np.maximum(nights, start)
     if overlap.max() < 3600 * horizon.step_hours:
         raise InputError(
-            f"EVs that stay from {settings.arrival} to {settings.departure} have no "
-            "whole step in the horizon, "
+            f"EVs that stay from {settings.arrival} to {settings.departure} have no whole step in the horizon, "
             f"{horizon.span()}. Set fleet.arrival and fleet.departure, or the horizon."
         )
-    draws = np.random.default_rng([settings.seed, 0]).random((count, 3))
-    shifts = 60 * np.round(60 * settings.spread_hours * truncnorm.ppf(draws[:, :2], -2.5, 2.5))
-    arrival, departure = (nights[overlap.argmax()] + shifts + (0, length)).T
-    arrival = np.clip(arrival, start, horizon.edges[-2])
-    stays = pd.DataFrame({"arrival": arrival, "departure": np.clip(departure, arrival + 60, end)})
-    need_kwh = np.round(settings.energy_kwh * (0.5 + draws[:, 2]), 2)
+    main = int(overlap[:2].argmax())
+    chosen = [
+        i
+        for i in np.argsort(days)
+        if i == main or (settings.daily and overlap[i] >= 3600 * horizon.step_hours)
+    ]
+    check_size(count * len(chosen), horizon)
+    if settings.daily:  # by the clock, which may change
+        nights -= (horizon.wall(nights) - arrive + DAY / 2) % DAY - DAY / 2
+    streams = [[settings.seed, 0, *[int(days[i]) + 2] * bool(i != main)] for i in chosen]
+    draws = np.array([np.random.default_rng(x).random((count, 3)) for x in streams])
+    normal = ndtri(ndtr(-_WIDEST) + draws[..., :2] * (ndtr(_WIDEST) - ndtr(-_WIDEST)))
+    times = nights[chosen, None, None] + 60 * np.round(60 * settings.spread_hours * normal) + (0, length)
+    arrival = np.maximum.accumulate(np.clip(times[..., 0], start, horizon.edges[-2]))
+    departure = np.maximum(
+        np.minimum(times[..., 1], np.vstack([arrival[1:], np.full(count, end)])), arrival + 60
+    )
+    stays = pd.DataFrame({"arrival": arrival.ravel(), "departure": departure.ravel()})
+    need_kwh = np.round(settings.energy_kwh * (0.5 + draws[..., 2].ravel()), 2)
     stays["energy_kwh"] = np.minimum(need_kwh, deliverable_kwh(stays, settings, horizon))
     short = int((stays["energy_kwh"] < need_kwh).sum())
     notes.read.append(
-        f"Generated {count:,} EVs at {len(_customers(feeder)):,} customers with seed "
-        f"{settings.seed}: one stay each, "
-        f"from about {settings.arrival} to about {settings.departure}, needing about "
-        f"{settings.energy_kwh:g} kWh"
+        f"Generated {count:,} EVs at {len(_customers(feeder)):,} customers with seed {settings.seed}: "
+        + (f"{len(chosen)} stays each, every one counted as an EV" if len(chosen) > 1 else "one stay each")
+        + f", from about {settings.arrival} to about {settings.departure}, needing about {settings.energy_kwh:g} kWh"
         + (f"; {short} stays are too short for that and need less." if short else ".")
     )
-    stays["ev_id"], stays["node"] = [f"ev{i + 1}" for i in range(count)], placed(feeder, count, settings.seed)
+    stays["ev_id"] = [
+        f"ev{i + 1}" + f"-day{day + 1}" * (len(chosen) > 1)
+        for day in range(len(chosen))
+        for i in range(count)
+    ]
+    stays["node"] = placed(feeder, count, settings.seed) * len(chosen)
     return with_batteries(stays, settings, notes)

@@ -204,7 +204,8 @@ def _best_header(reading: Reading, vocabulary: Vocabulary, settings: TableSettin
         if width > 1 and sum(cell[:1].isdigit() for cell in cells[:4]) >= min(width, 3) and best[1] > 1:
             if not (any(map(str.isalpha, cells[0][:1])) and width > 12 >= best[1]):
                 continue  # values, below a row that could head them
-        words = [cell for cell in cells[:200] if cell and not cell[0].isdigit()]
+        dated = re.match(r"\d{1,4}[-./ ]\w{1,3}[-./ ]\d{1,4}", cells[0])
+        words = [cell for cell in cells[:200] if cell and not cell[0].isdigit() and not dated]
         known = sum(bool(_matches(words, name, vocabulary, settings)) for name in vocabulary) if words else 0
         # A header's first cell is often left empty, over the index.
         best = max(best, (known * (len(cells) > 1), width + (len(cells) > 1 and not cells[0]), -line))

@@ -104,6 +104,15 @@ def write_file(path: Path, content: bytes) -> None:
             new.unlink(missing_ok=True)
 
 
+def add(folder: Path, files: Mapping[str, bytes]) -> None:
+    """Put more files in a run folder. They are listed first, so that it is never whole without them."""
+    listed = (_listed(folder) | set(files)) - {MANIFEST}
+    if _listed(folder):
+        write_file(folder / MANIFEST, "\n".join([_HEADING, *sorted(listed), ""]).encode())
+    for name, content in files.items():
+        write_file(folder / name, content)
+
+
 def is_whole(folder: Path) -> bool:
     """Whether a run folder has every file that was written to it."""
     listed = _listed(folder)

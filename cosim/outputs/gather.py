@@ -1,7 +1,7 @@
 """A finished run, gathered into its summary, tables and documents."""
 
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from importlib import metadata
 
@@ -16,15 +16,16 @@ from cosim.inputs.horizon import Horizon
 from cosim.inputs.notes import Notes
 from cosim.loops.correction import Corrected
 from cosim.outputs import checks
+from cosim.outputs.keeping import kept_inputs
 from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import as_toml
-from cosim.scenario.model import FleetSettings, Scenario
+from cosim.scenario.model import Scenario
 from feeders.opendss.series import replay_script
 from validation import verdict
 from validation.forced import forced_harm
-from validation.replay import Replay, largest, replayed
-from validation.report.evidence import Evidence
+from validation.replay import Replay, largest, replayed, without_evs
+from validation.report import evidence
 from validation.summary import FeederFacts, Operated, Summary
 
 _PACKAGES = (
@@ -68,15 +69,12 @@ def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
     with progress.stage("verdict"):
         unmanaged = replay if run.controller == "uncontrolled" else replayed(case, uncontrolled(case.problem))
         violations = verdict.violations(replay)
+        inputs = kept_inputs(run.scenario, run.recorded, run.horizon, notes)
         summary = _summary(run, unmanaged, violations, notes)
     summary = summary.model_copy(
         update={"seconds": progress.seconds | {"total": round(sum(progress.seconds.values()), 3)}}
     )
-    resolved_fleet = FleetSettings(file="fleet.csv", reactive=run.scenario.fleet.reactive)
-    scenario_text = as_toml(run.recorded.model_copy(update={"fleet": resolved_fleet}))
     iterations = iteration_table(run.record)
-    speaking = [x.speakers for x in run.record.iterations]
-    evidence = Evidence(summary, replay, unmanaged, iterations, speaking, as_toml(run.recorded))
     stays = {name: run.horizon.spelt(run.fleet[name].to_numpy()) for name in ("arrival", "departure")}
     return Result(
         summary=summary,
@@ -85,7 +83,7 @@ def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
         iterations=iterations,
         fleet=run.fleet.assign(**stays),
         violations=violations,
-        _documents=partial(_documents, evidence, scenario_text),
+        _documents=partial(_documents, run, unmanaged, inputs),
     )
 
 
@@ -164,11 +162,17 @@ def _voltage_table(replay: Replay) -> pd.DataFrame:
     )
 
 
-def _documents(evidence: Evidence, scenario_text: str) -> dict[str, bytes]:
-    from validation.report.page import report_files
-
-    case = evidence.replay.case
+def _documents(run: Finished, unmanaged: Replay, inputs: dict[str, bytes]) -> dict[str, bytes]:
+    replay, case = run.replay, run.replay.case
     held = case.baseline.controls if case.controls_held else None
-    script = replay_script(case.grid, case.site_kva(evidence.replay.schedule), held)
-    texts = {"scenario.toml": scenario_text.encode(), "replay.dss": script.encode()}
-    return texts | case.grid.feeder.data_files | report_files(evidence)
+    script = replay_script(case.grid, case.site_kva(replay.schedule), held)
+    believed = run.forecast and replace(
+        without_evs(case), flow=run.forecast.as_used(run.scenario.operation.mode == "rolling")
+    )
+    speakers = [x.speakers for x in run.record.iterations]
+    drawn = evidence.gather_evidence(replay, unmanaged, believed, speakers, as_toml(run.recorded))
+    return (
+        inputs
+        | case.grid.feeder.data_files
+        | {"replay.dss": script.encode(), evidence.FILE: drawn.as_bytes()}
+    )

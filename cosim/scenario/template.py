@@ -32,9 +32,11 @@ _EVERYDAY = {
     "tariff": (),
     "fleet": ("seed", "charge_kw", "discharge", "reactive"),
     "cost": ("kappa", "reactive_weight"),
-    "limits": ("v_min_pu", "v_max_pu", "at", "thermal"),
+    "limits": ("v_min_pu", "v_max_pu", "at", "existing", "thermal"),
     "controller": ("name", "graph"),
     "replay": ("controls", "max_rounds"),
+    "operation": ("mode",),
+    "forecast": ("load", "load_scale", "arrivals"),
 }
 
 

@@ -21,6 +21,7 @@ class Job:
 
     scenario: Scenario
     files: Files
+    report: bool = True
 
     @property
     def fingerprint(self) -> str:
@@ -38,7 +39,7 @@ class Packer:
         self._feeders: dict[str, Files] = {}
         self._tables: Files = {}
 
-    def pack(self, scenario: Scenario) -> Job:
+    def pack(self, scenario: Scenario, report: bool = True) -> Job:
         """The job for `scenario`."""
         files: Files = {}
         for key, path in input_files(scenario):
@@ -48,7 +49,7 @@ class Packer:
                 if str(path) not in self._tables:
                     self._tables[str(path)] = read_bytes(path)
                 files[str(path)] = self._tables[str(path)]
-        return Job(scenario, files)
+        return Job(scenario, files, report)
 
     def _feeder(self, master: Path) -> Files:
         """A script goes as one flat file, since its includes may lie anywhere."""
@@ -74,7 +75,9 @@ def perform(job: Job, unpack: bool) -> Files | str:
         moved = _unpacked(job, Path(scratch)) if unpack else {}
         tables = with_overrides(job.scenario.model_dump(), moved, Path(scratch))
         try:
-            return run_files(run_with(Progress(), Scenario.model_validate(tables), recorded_as=job.scenario))
+            return run_files(
+                run_with(Progress(), Scenario.model_validate(tables), recorded_as=job.scenario), job.report
+            )
         except Exception as error:  # whatever it is, it costs this row alone
             reason = str(error) if isinstance(error, CosimError) else f"{type(error).__name__}: {error}"
             for key, path in input_files(job.scenario):

@@ -9,7 +9,7 @@ import pandas as pd
 from cosim.errors import InputError
 from cosim.outputs import folders
 from cosim.outputs.spreadsheet import as_csv
-from cosim.result import load_summary
+from cosim.result import draw_report, load_summary
 from cosim.studies.job import Job, Packer
 from cosim.studies.plan import Study, load_study
 from cosim.studies.workers import core_count, run_locally, run_on_cluster
@@ -28,11 +28,12 @@ def run_study(
     processes: int | None = None,
     scheduler: str | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
+    reports: bool = True,
 ) -> tuple[pd.DataFrame, int]:
     """The study's table, and how many of its runs were there already."""
     study = load_study(source)
     _claim(out)
-    results, jobs = _sorted_out(study, out / "runs")
+    results, jobs = _sorted_out(study, out / "runs", reports)
     reused = sum(isinstance(x, Summary) for x in results.values())
     on_progress(len(results), len(study.runs))
     outcomes = run_on_cluster(jobs, scheduler) if scheduler else run_locally(jobs, processes or core_count())
@@ -46,9 +47,16 @@ def run_study(
                 )
                 results[name] = load_summary(out / "runs" / name)
             on_progress(len(results), len(study.runs))
-    table = comparison.tidy([(run.name, run.labels, results[run.name]) for run in study.runs])
+    table = comparison.tidy([(run.name, run.labels, results[run.name]) for run in study.runs], reports)
     capacity = comparison.hosting_capacity(table, study.axes)
-    files = {"study.csv": as_csv(table), **comparison.page_files(study.title, table, study.axes, capacity)}
+    files = {"study.csv": as_csv(table)}
+    if reports:
+        from validation.report.study_page import page_files
+
+        files |= page_files(study.title, table, study.axes, capacity)
+    else:  # an earlier page would show other runs
+        for stale in ("report.html", "figures/comparison.png", "figures/comparison.pdf"):
+            (out / stale).unlink(missing_ok=True)
     if capacity is not None:
         files[_CAPACITY] = as_csv(capacity)
     else:
@@ -68,15 +76,17 @@ def _claim(out: Path) -> None:
     folders.write_file(out / _MARK, _MARK_TEXT)
 
 
-def _sorted_out(study: Study, folder: Path) -> tuple[dict[str, Summary | str], dict[str, Job]]:
+def _sorted_out(study: Study, folder: Path, reports: bool) -> tuple[dict[str, Summary | str], dict[str, Job]]:
     """What is settled already, as a summary or a reason for failure, and what must be run."""
     results: dict[str, Summary | str] = {}
     jobs, packer = {}, Packer()
     for run in study.runs:
         try:
-            job = packer.pack(run.scenario)
+            job = packer.pack(run.scenario, reports)
             if stored := _stored(folder / run.name, job):
                 results[run.name] = stored
+                if reports:
+                    draw_report(folder / run.name)
             else:
                 folders.check_replaceable(folder / run.name)
                 jobs[run.name] = job

@@ -1,16 +1,18 @@
 """The look that all figures share, and their files. Nothing here touches pyplot or the user's settings."""
 
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#888888"
+_WIDTH = 8.0  # inches
 
 _STYLE: Any = {
     "font.size": 9,
@@ -18,6 +20,8 @@ _STYLE: Any = {
     "axes.axisbelow": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "axes.formatter.limits": (-4, 6),
+    "axes.formatter.useoffset": False,
     "grid.color": "#e6e6e6",
     "lines.linewidth": 1.3,
     "legend.frameon": False,
@@ -27,10 +31,17 @@ _STYLE: Any = {
 }
 
 
-def new_figure(height: float, rows: int = 1, columns: int = 1, **options: Any) -> tuple[Figure, list[Axes]]:
-    """A page-wide figure and its panels."""
-    figure = Figure((8, height), layout="constrained")
-    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+def new_figure(
+    height: float, rows: int = 1, columns: int = 1, left: float = 0.85, **options: Any
+) -> tuple[Figure, list[Axes]]:
+    """A page-wide figure and its panels. The margins are fixed, since finding them takes longer than drawing."""
+    figure = Figure((_WIDTH, height))
+    margins = {"left": left / _WIDTH, "right": 0.97, "bottom": 0.6 / height, "top": 1 - 0.4 / height}
+    spaces = {"hspace": 0.12, "wspace": 0.12 if options.get("sharey") else 0.3}
+    panels = list(figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spaces, **options).flat)
+    for axes in panels:
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    return figure, panels
 
 
 def legend_above(figure: Figure) -> None:
@@ -38,30 +49,35 @@ def legend_above(figure: Figure) -> None:
     entries = {
         label: x for axes in figure.axes for x, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
-    figure.legend(entries.values(), entries, loc="outside upper center", ncols=5)
+    figure.legend(entries.values(), entries, loc="upper center", ncols=5)
 
 
-def thinned(pattern: np.ndarray, most: tuple[int, int]) -> np.ndarray:
-    """A picture of at most `most` pixels, each the mean of those it stands for."""
-    for axis, size in enumerate(most):
-        starts = np.arange(0, pattern.shape[axis], -(-pattern.shape[axis] // size))
-        widths = np.expand_dims(np.diff(starts, append=pattern.shape[axis]), 1 - axis)
-        pattern = np.add.reduceat(pattern, starts, axis, dtype=float) / widths
-    return pattern
+def time_axis(axes: Axes, times: Sequence[str], hours: float, most_ticks: int = 8) -> None:
+    """Label an axis that counts steps of so many hours."""
+    strides = [round(x / hours) for x in (0.25, 0.5, 1, 2, 3, 6, 12, 24, 48, 168, 720, 2160)]
+    ticks = range(
+        0, len(times), next(x for x in [*strides, len(times)] if x and len(times) / x <= most_ticks)
+    )
+    shown = slice(11, 16) if len(times) * hours <= 24 else slice(5, 16)
+    axes.set_xticks(ticks, [times[i][shown].replace(" ", "\n") for i in ticks])
+    axes.set(xlim=(0, len(times)), xlabel=f"Time, from {times[0]}")
+
+
+def stairs(axes: Axes, values: np.ndarray, **style: Any) -> None:
+    """Series whose values hold through each step, with time as the last axis."""
+    axes.plot(np.append(values, values[..., -1:], axis=-1).T, drawstyle="steps-post", **style)
 
 
 def rendered(name: str, draw: Callable[[], Figure]) -> dict[str, bytes]:
     """A figure as PNG for the page and as PDF for papers, by path in the run folder."""
+    options: dict[str, dict[str, Any]] = {
+        "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
+        "pdf": {"metadata": {"CreationDate": None}},
+    }
     files = {}
     with matplotlib.style.context(["default", _STYLE]):
         figure = draw()
-        for axes in figure.axes:
-            if axes.get_yscale() == "log":  # the usual labels are mathematical text
-                axes.yaxis.set_major_formatter("{x:g}")
-                axes.yaxis.set_minor_formatter("")
-        for kind, metadata in (("png", {"Software": None}), ("pdf", {"CreationDate": None})):
-            buffer = io.BytesIO()
-            figure.savefig(buffer, format=kind, dpi=150, metadata=metadata)
-            figure.set_layout_engine("none")  # laid out once is enough
+        for kind, own in options.items():
+            figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150, **own)
             files[f"figures/{name}.{kind}"] = buffer.getvalue()
     return files

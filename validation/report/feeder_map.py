@@ -1,78 +1,74 @@
 """The feeder drawn as a map, with each watched bus coloured by its worst voltage."""
 
-import networkx as nx
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from scipy import sparse
+from scipy.sparse import csgraph
 
-from feeders.model import Feeder, bus_of
 from validation.report.drawing import GREY, legend_above, new_figure
 from validation.report.evidence import Evidence
 
 
-def has_coordinates(feeder: Feeder) -> bool:
+def has_coordinates(evidence: Evidence) -> bool:
     """Whether the script places enough buses to draw by."""
-    return len(set(feeder.coordinates.values())) >= max(2, len(feeder.nodes.of_bus) / 4)
+    placed = evidence.coordinates[np.isfinite(evidence.coordinates[:, 0])]
+    return len(np.unique(placed, axis=0)) >= max(2, len(evidence.buses) / 4)
 
 
-def positions(feeder: Feeder) -> dict[str, tuple[float, float]]:
-    """The script's coordinates, with unplaced buses beside their neighbours; or else a tree."""
-    graph = nx.Graph(feeder.edges)
-    graph.add_node(feeder.source_bus)
-    if has_coordinates(feeder):
-        placed = dict(feeder.coordinates)
-        paths = nx.multi_source_dijkstra_path(
-            graph, [bus for bus in placed if bus in graph] or [feeder.source_bus]
-        )
-        return placed | {bus: placed[path[0]] for bus, path in paths.items() if path[0] in placed}
-    tree = nx.bfs_tree(graph, feeder.source_bus)
-    depth, leaves = nx.shortest_path_length(tree, feeder.source_bus), 0
-    height: dict[str, float] = {}
-    for bus in nx.dfs_postorder_nodes(tree, feeder.source_bus):
-        children = [height[child] for child in tree[bus]]
-        height[bus], leaves = (
-            (min(children) + max(children)) / 2 if children else leaves,
-            leaves + (not children),
-        )
-    return {bus: (depth[bus], height[bus]) for bus in tree}
+def positions(evidence: Evidence) -> np.ndarray:
+    """(B, 2): the script's coordinates, with unplaced buses beside their neighbours; or else a tree."""
+    count, edges = len(evidence.buses), evidence.edges.astype(np.int32)
+    graph = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
+    if has_coordinates(evidence):
+        placed = np.flatnonzero(np.isfinite(evidence.coordinates[:, 0]))
+        nearest = csgraph.dijkstra(graph, False, placed, True, unweighted=True, min_only=True)[2]
+        return np.where(nearest[:, None] >= 0, evidence.coordinates[nearest.clip(0)], np.nan)
+    order, parent = csgraph.depth_first_order(csgraph.breadth_first_tree(graph, 0, directed=False), 0)
+    depth, low, high = np.full((3, count), np.nan)
+    depth[0] = 0
+    for bus in order[1:].tolist():
+        depth[bus] = depth[parent[bus]] + 1
+    leaves = order[~np.isin(order, parent)]
+    low[leaves] = high[leaves] = np.arange(len(leaves))
+    for bus in order[:0:-1].tolist():  # each lies midway between its outermost children
+        middle, above = (low[bus] + high[bus]) / 2, parent[bus]
+        low[above], high[above] = np.fmin(low[above], middle), np.fmax(high[above], middle)
+    return np.column_stack([depth, (low + high) / 2])
 
 
 def feeder_map(evidence: Evidence) -> Figure:
     """Worst is nearest to a limit, or furthest beyond one."""
-    replay, case = evidence.replay, evidence.replay.case
-    feeder, standard, at = case.grid.feeder, case.standard, positions(case.grid.feeder)
-    excess = np.nan_to_num(replay.excess_pu[0], nan=-np.inf)
-    worst_pu = replay.v_pu[np.arange(len(excess)), excess.argmax(axis=1)]
-    by_bus = {bus_of(case.grid.points.names[k]): k for k in np.argsort(excess.max(axis=1))}
-    drawn = sorted((k for bus, k in by_bus.items() if bus in at), key=lambda k: excess[k].max())
-    x, y = np.array([at[bus_of(case.grid.points.names[k])] for k in drawn]).reshape(-1, 2).T
-    figure, (axes,) = new_figure(5.5 if len(at) > 5 else 2.6)
-    wires = [(at[a], at[b]) for a, b in feeder.edges if a in at and b in at]
-    axes.add_collection(
-        LineCollection(wires, colors=GREY, linewidths=0.7, rasterized=len(wires) > 2000, zorder=1)
+    at, (worst_pu, excess), (low_pu, high_pu, tolerance_pu) = (
+        positions(evidence),
+        evidence.bus_pu,
+        evidence.limits_pu,
     )
-    size, scale = (
-        float(np.clip(4000 / max(len(drawn), 1), 7, 70)),
-        Normalize(standard.v_min_pu, standard.v_max_pu),
-    )
+    placed = np.isfinite(at[:, 0])
+    drawn = np.flatnonzero(placed & ~np.isnan(excess))
+    drawn = drawn[np.argsort(excess[drawn])]
+    figure, (axes,) = new_figure(5.5 if placed.sum() > 5 else 2.6, left=0.2)
+    wires = at[evidence.edges[placed[evidence.edges].all(axis=1)]]
+    # One path with breaks is drawn far sooner than a path for each wire.
+    axes.plot(*np.insert(wires, 2, np.nan, axis=1).reshape(-1, 2).T, color=GREY, linewidth=0.7, zorder=1)
+    size, scale = float(np.clip(4000 / max(len(drawn), 1), 7, 70)), Normalize(low_pu, high_pu)
     dots = axes.scatter(
-        x, y, size, worst_pu[drawn], cmap="RdYlBu", norm=scale, edgecolors="#555555", linewidths=0.2, zorder=2
+        *at[drawn].T,
+        size,
+        worst_pu[drawn],
+        cmap="RdYlBu",
+        norm=scale,
+        edgecolors="#555555",
+        linewidths=0.2,
+        zorder=2,
     )
-    if (broken := excess[drawn].max(axis=1) > standard.tolerance_pu).any():
+    if len(broken := drawn[excess[drawn] > tolerance_pu]):
         axes.scatter(
-            x[broken],
-            y[broken],
-            2 * size,
-            "none",
-            edgecolors="black",
-            linewidths=0.6,
-            label="Outside the limits",
+            *at[broken].T, 2 * size, "none", edgecolors="black", linewidths=0.6, label="Outside the limits"
         )
-    if feeder.source_bus in at:
-        axes.plot(*at[feeder.source_bus], "k^", markersize=8, label="Source")
-    figure.colorbar(dots, label="Worst voltage (p.u.)", extend="both", shrink=0.85)
-    if has_coordinates(feeder):
+    axes.plot(*at[0], "k^", markersize=8, label="Source")
+    figure.colorbar(dots, label="Worst voltage (p.u.)", extend="both", shrink=0.85, fraction=0.08)
+    if has_coordinates(evidence):
         axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
     legend_above(figure)

@@ -1,19 +1,20 @@
 """The HTML report: one page that needs no network and runs no script."""
 
 import base64
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jinja2
-import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
 
-from validation.report import figures, wording
+from validation.report import figures, negotiation, wording
 from validation.report.drawing import rendered
 from validation.report.evidence import Evidence
 from validation.report.feeder_map import feeder_map, has_coordinates
+from validation.summary import Summary
 from validation.verdict import overload
-
-_WORST_POINTS = 5
 
 
 def page(template: str, files: dict[str, bytes], **values: Any) -> bytes:
@@ -32,10 +33,9 @@ def page(template: str, files: dict[str, bytes], **values: Any) -> bytes:
     return environment.get_template(template).render(image=image, **values).encode()
 
 
-def report_files(evidence: Evidence) -> dict[str, bytes]:
+def report_files(summary: Summary, evidence: Evidence, iterations: pd.DataFrame) -> dict[str, bytes]:
     """The report and its figures, by path in the run folder."""
-    summary, case = evidence.summary, evidence.replay.case
-    drawings = {
+    drawings: dict[str, Callable[[Evidence], Figure]] = {
         "voltage": figures.voltage_profiles,
         "model-error": figures.model_error,
         "map": feeder_map,
@@ -43,8 +43,14 @@ def report_files(evidence: Evidence) -> dict[str, bytes]:
         "state-of-charge": figures.state_of_charge,
         "network": figures.network,
     }
-    if len(evidence.iterations):
-        drawings |= {"convergence": figures.convergence, "censoring": figures.censoring}
+    if len(iterations):
+        drawings["censoring"] = partial(negotiation.censoring, table=iterations, ev_count=summary.ev_count)
+    if iterations["objective"].notna().any():
+        drawings["convergence"] = partial(negotiation.convergence, table=iterations)
+    if summary.operation:
+        drawings["forecast"] = figures.forecast
+    if summary.operation and summary.operation.mode == "rolling" and len(iterations):
+        drawings["traffic"] = partial(negotiation.traffic_by_step, table=iterations)
     files = {
         path: x
         for name, draw in drawings.items()
@@ -54,26 +60,13 @@ def report_files(evidence: Evidence) -> dict[str, bytes]:
         "run.html",
         files,
         summary=summary,
-        standard=case.standard,
-        fleet=case.problem.fleet,
+        evidence=evidence,
+        drawn=list(drawings),
+        verdict=wording.verdict_word(summary),
         headline=wording.headline(summary),
         findings=wording.findings(summary),
         loading=None if summary.thermal.max_loading is None else overload(summary.thermal),
-        worst_errors=_worst_errors(evidence),
-        has_coordinates=has_coordinates(case.grid.feeder),
-        scenario_text=evidence.scenario_text,
+        worst_errors=list(zip(evidence.worst_places.tolist(), evidence.worst_pu.tolist(), strict=True)),
+        has_coordinates=has_coordinates(evidence),
     )
     return files | {"report.html": html}
-
-
-def _worst_errors(evidence: Evidence) -> list[tuple[str, str, float, float]]:
-    """Point, time, linear and nonlinear voltage where the model is furthest off."""
-    replay, case = evidence.replay, evidence.replay.case
-    error = np.nan_to_num(abs(replay.linear_pu - replay.held_pu))
-    worst = [
-        (k, int(error[k].argmax())) for k in np.argsort(-error.max(axis=1), kind="stable")[:_WORST_POINTS]
-    ]
-    return [
-        (case.grid.points.names[k], case.times[t], replay.linear_pu[k, t], replay.held_pu[k, t])
-        for k, t in worst
-    ]
