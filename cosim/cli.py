@@ -1,5 +1,6 @@
 """The commands. Exit status: 0 passed, 1 ran but failed, 2 bad input, 3 a fault of ours, 130 interrupted."""
 
+import gc
 import json
 import sys
 import traceback
@@ -12,6 +13,7 @@ import typer
 
 from cosim.errors import CosimError
 from cosim.outputs import folders
+from cosim.outputs.painters import painters
 from cosim.progress import Progress
 
 if TYPE_CHECKING:
@@ -82,6 +84,9 @@ def _is_interrupt(error: BaseException | None) -> bool:
 @contextmanager
 def _bar() -> Iterator[Callable[..., None]]:
     """A progress bar on a terminal, and nothing elsewhere. Yields its update function."""
+    if not sys.stderr.isatty():
+        yield lambda text, **counts: None
+        return
     from rich import progress as bars
     from rich.console import Console
 
@@ -90,29 +95,29 @@ def _bar() -> Iterator[Callable[..., None]]:
         bars.TimeElapsedColumn(),
         bars.TextColumn("{task.description}", markup=False),
     )
-    with bars.Progress(
-        *columns, console=Console(stderr=True), transient=True, disable=not sys.stderr.isatty()
-    ) as bar:
+    with bars.Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("starting", total=None)
         yield lambda text, **counts: bar.update(task, description=text, **counts)
 
 
 def _judge(
+    context: typer.Context,
     scenario: str,
     overrides: list[str] | None,
     out: Path,
     no_report: bool,
     job: Callable[[Any, Progress], "Result"],
 ) -> None:
-    with _reported():
+    with _reported(), painters(wanted=bool(context.obj) and not no_report) as pool:
+        from cosim.result import REPORT, run_files
         from cosim.scenario.file import load_scenario, parse_override
 
-        loaded = load_scenario(scenario, dict(map(parse_override, overrides or ())))
+        loaded, report = load_scenario(scenario, dict(map(parse_override, overrides or ()))), out / REPORT
         folders.check_replaceable(out)
         with _bar() as show:
             result = job(loaded, Progress(lambda stage, detail: show(f"{stage} {detail}")))
-            show("report")
-            report = result.save(out, report=not no_report)
+            show("saving")
+            folders.write_whole(out, run_files(result, not no_report, pool))
         from validation.report.wording import terminal_lines
 
         print(
@@ -123,6 +128,7 @@ def _judge(
 
 @app.command()
 def run(
+    context: typer.Context,
     scenario: ScenarioArgument,
     out: Out = Path("out"),
     controller: Annotated[
@@ -138,11 +144,12 @@ def run(
 
         return run_with(progress, loaded, controller)
 
-    _judge(scenario, overrides, out, no_report, job)
+    _judge(context, scenario, overrides, out, no_report, job)
 
 
 @app.command()
 def replay(
+    context: typer.Context,
     scenario: ScenarioArgument,
     schedule: Annotated[Path, typer.Argument(help="A table of ev_id, step, p_kw and q_kvar.")],
     out: Out = Path("out"),
@@ -156,7 +163,7 @@ def replay(
 
         return replay_with(progress, loaded, schedule)
 
-    _judge(scenario, overrides, out, no_report, job)
+    _judge(context, scenario, overrides, out, no_report, job)
 
 
 @app.command()
@@ -285,4 +292,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a Windows pipe has no Greek
-    app(prog_name="cosim")
+    # Most of a short run is importing, which makes many objects and little garbage.
+    gc.set_threshold(200_000, 20, 20)
+    try:
+        app(prog_name="cosim", obj="a process of its own")
+    finally:
+        gc.freeze()  # nor is there any use in collecting at exit

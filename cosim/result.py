@@ -6,6 +6,7 @@ import os
 import zipfile
 import zlib
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -53,17 +54,21 @@ class Result:
         return Path(folder) / REPORT
 
 
-def run_files(result: Result, report: bool = True) -> dict[str, bytes]:
+def run_files(result: Result, report: bool = True, painters: Executor | None = None) -> dict[str, bytes]:
     """The run folder's content, by relative path."""
     tables = {f"{name}.csv": as_csv(getattr(result, name)) for name in _TABLES}
     summary = result.summary.model_dump_json(indent=2, exclude_unset=result._stored)
     files = {"summary.json": summary.encode() + b"\n", **tables, **result._documents()}
     return files | (
-        report_of(result.summary, result.iterations, files) if report and REPORT not in files else {}
+        report_of(result.summary, result.iterations, files, painters)
+        if report and REPORT not in files
+        else {}
     )
 
 
-def report_of(summary: Summary, iterations: pd.DataFrame, files: dict[str, bytes]) -> dict[str, bytes]:
+def report_of(
+    summary: Summary, iterations: pd.DataFrame, files: dict[str, bytes], painters: Executor | None = None
+) -> dict[str, bytes]:
     """The page and its figures, from a run folder's files."""
     from validation.report import evidence, page
 
@@ -73,7 +78,7 @@ def report_of(summary: Summary, iterations: pd.DataFrame, files: dict[str, bytes
         raise InputError(
             f"The run folder's {evidence.FILE} is missing or damaged. Run the scenario again."
         ) from error
-    return page.report_files(summary, drawn, iterations)
+    return page.report_files(summary, drawn, iterations, painters)
 
 
 def draw_report(folder: Path) -> Path:

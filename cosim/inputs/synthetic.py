@@ -5,7 +5,6 @@ Every draw is made EV by EV, so that a larger fleet with the same seed contains 
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
 
 from cosim.errors import InputError
 from cosim.inputs.dates import DAY
@@ -102,6 +101,8 @@ def generated_fleet(
     settings: FleetSettings, feeder: Feeder | None, horizon: Horizon, notes: Notes
 ) -> pd.DataFrame:
     """A stay for each EV around the first night that the horizon covers best, or with `daily` on every night."""
+    from scipy.special import ndtr, ndtri
+
     count = asked_size(settings, feeder, DEFAULT_SHARE) or 0
     arrive, leave = (60 * minute_of_day(x) for x in (settings.arrival, settings.departure))
     length, (start, end) = (leave - arrive - 1) % DAY + 1, horizon.edges[[0, -1]]

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import chain, islice, takewhile
 from pathlib import Path
 
@@ -143,6 +144,7 @@ class Table:
         )
 
 
+@lru_cache(4096)
 def _means(header: str, name: str, pattern: str) -> bool:
     forms = (plain(header), plain(BRACKETS.sub("", header)))
     return any(form == plain(name) or (form and re.fullmatch(pattern, form)) for form in forms)

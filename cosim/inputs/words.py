@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 BRACKETS = re.compile(r"\(.*?\)|\[.*?\]")
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "-", "n/e"})
 
 
+@lru_cache(4096)
 def plain(header: str) -> str:
     """Letters and digits only, in lower case and without accents."""
     return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKD", header).casefold())

@@ -26,6 +26,7 @@ from validation import verdict
 from validation.forced import forced_harm
 from validation.replay import Replay, largest, replayed, without_evs
 from validation.report import evidence
+from validation.report.gathering import gather_evidence
 from validation.summary import FeederFacts, Operated, Summary
 
 _PACKAGES = (
@@ -170,7 +171,7 @@ def _documents(run: Finished, unmanaged: Replay, inputs: dict[str, bytes]) -> di
         without_evs(case), flow=run.forecast.as_used(run.scenario.operation.mode == "rolling")
     )
     speakers = [x.speakers for x in run.record.iterations]
-    drawn = evidence.gather_evidence(replay, unmanaged, believed, speakers, as_toml(run.recorded))
+    drawn = gather_evidence(replay, unmanaged, believed, speakers, as_toml(run.recorded))
     return (
         inputs
         | case.grid.feeder.data_files

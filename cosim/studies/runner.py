@@ -8,11 +8,12 @@ import pandas as pd
 
 from cosim.errors import InputError
 from cosim.outputs import folders
+from cosim.outputs.painters import core_count
 from cosim.outputs.spreadsheet import as_csv
 from cosim.result import draw_report, load_summary
 from cosim.studies.job import Job, Packer
 from cosim.studies.plan import Study, load_study
-from cosim.studies.workers import core_count, run_locally, run_on_cluster
+from cosim.studies.workers import run_locally, run_on_cluster
 from validation.report import comparison
 from validation.summary import Summary
 

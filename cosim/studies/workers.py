@@ -1,8 +1,6 @@
 """Where jobs run: in local processes, or on a Dask cluster. A worker that dies costs only its own job."""
 
 import multiprocessing
-import os
-import signal
 import threading
 from collections.abc import Generator, Mapping
 from contextlib import suppress
@@ -10,34 +8,21 @@ from multiprocessing.connection import wait
 from typing import Any
 
 from cosim.errors import InputError
+from cosim.outputs.painters import follow_parent
 from cosim.studies.job import Files, Job, perform
 
 Outcomes = Generator[tuple[str, Files | str], None, None]
 """Each job's name, with its run folder's files or the reason why it has none, as they finish."""
 
 _DIED = "The worker process died, perhaps in OpenDSS or for lack of memory. Run the study again to retry."
-_ONE_THREAD = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 _CONNECT_SECONDS = 15
 
 
-def core_count() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def _serve(pipe: Any) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the client ends its workers itself
-    os.environ.update(dict.fromkeys(_ONE_THREAD, "1"))
-    threading.Thread(target=_leave_with_parent, daemon=True).start()
+    follow_parent()
     with suppress(EOFError, OSError):
         while True:
             pipe.send(perform(pipe.recv(), unpack=False))
-
-
-def _leave_with_parent() -> None:
-    if parent := multiprocessing.parent_process():
-        parent.join()
-        os._exit(1)
 
 
 class _Worker:

@@ -1,6 +1,7 @@
 """The look that all figures share, and their files. Nothing here touches pyplot or the user's settings."""
 
 import io
+import logging
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -29,6 +30,9 @@ _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name is a $
     "axes.formatter.use_mathtext": False,
 }
+# A small font is embedded in a tenth of the time, but it has only letters, digits and plain punctuation.
+_OUR_TEXT: Any = {"font.family": "cmss10", "font.size": 10.5, "axes.unicode_minus": False}
+logging.getLogger("fontTools.ttLib.tables._h_e_a_d").setLevel(logging.ERROR)  # on that font's old dates
 
 
 def new_figure(
@@ -68,14 +72,19 @@ def stairs(axes: Axes, values: np.ndarray, **style: Any) -> None:
     axes.plot(np.append(values, values[..., -1:], axis=-1).T, drawstyle="steps-post", **style)
 
 
-def rendered(name: str, draw: Callable[[], Figure]) -> dict[str, bytes]:
+def warm_up() -> None:
+    """Load all that the first figure would."""
+    rendered("", lambda: new_figure(1.5)[0])
+
+
+def rendered(name: str, draw: Callable[[], Figure], users_text: bool = False) -> dict[str, bytes]:
     """A figure as PNG for the page and as PDF for papers, by path in the run folder."""
     options: dict[str, dict[str, Any]] = {
         "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
         "pdf": {"metadata": {"CreationDate": None}},
     }
     files = {}
-    with matplotlib.style.context(["default", _STYLE]):
+    with matplotlib.style.context(["default", _STYLE, {} if users_text else _OUR_TEXT]):
         figure = draw()
         for kind, own in options.items():
             figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150, **own)

@@ -1,17 +1,11 @@
 """What a report draws, reduced to what can be seen. It is kept in the run folder, to draw from at any time."""
 
 import io
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from feeders.model import bus_of
-from validation.replay import Replay, without_evs
-
 FILE = "evidence.npz"
-_MAX_DOTS, _WORST_POINTS, _EVS_DRAWN = 20_000, 5, 60
-_MAX_PIXELS = (500, 1200)  # EVs and iterations in the censoring pattern
 
 
 @dataclass(frozen=True)
@@ -44,6 +38,12 @@ class Evidence:
     load_kw: np.ndarray  # (2, T) true and forecast, or empty
     forecast_pu: np.ndarray  # (2, 2, T) likewise: the lowest and highest without EVs
 
+    @property
+    def has_coordinates(self) -> bool:
+        """Whether the script places enough buses to draw by."""
+        placed = self.coordinates[np.isfinite(self.coordinates[:, 0])]
+        return len(np.unique(placed, axis=0)) >= max(2, len(self.buses) / 4)
+
     def as_bytes(self) -> bytes:
         """The content of its file."""
         np.savez_compressed(buffer := io.BytesIO(), **vars(self))
@@ -54,97 +54,3 @@ class Evidence:
         """Nothing is unpickled."""
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
             return Evidence(**{x.name: arrays[x.name] for x in fields(Evidence)})
-
-
-def gather_evidence(
-    replay: Replay,
-    uncontrolled: Replay,
-    forecast: Replay | None,
-    speakers: Sequence[np.ndarray],
-    scenario_text: str,
-) -> Evidence:
-    """`forecast` is the believed baseline, and `speakers` holds each iteration's numbers of EVs."""
-    case, problem, standard = replay.case, replay.case.problem, replay.case.standard
-    three, schedule, fleet = (without_evs(case), uncontrolled, replay), replay.schedule, problem.fleet
-    baselines = [three[0], forecast] if forecast else []
-    found = {
-        "scenario_text": scenario_text,
-        "times": case.times,
-        "step_hours": problem.step_hours,
-        "limits_pu": (standard.v_min_pu, standard.v_max_pu, standard.tolerance_pu),
-        "power": [x.sum(axis=0) for x in (uncontrolled.schedule.p_kw, schedule.q_kvar, schedule.p_kw)],
-        "prices": (problem.price, problem.feed_in_price),
-        "charge_percent": _charge_percent(replay),
-        "efficiencies": (fleet.charge_efficiency.mean(), fleet.discharge_efficiency.mean()),
-        "losses_kw": [x.flow.losses_kw for x in three],
-        "unbalance_percent": [x.unbalance_percent for x in three if x.unbalance_percent is not None],
-        "loading_percent": [100 * x.loading.max(axis=0) for x in three if len(x.loading)],
-        "default_ratings": (standard.default_rating.sum(), len(standard.default_rating)),
-        "speaking": _speaking(speakers, len(fleet)),
-        "load_kw": [x.flow.load_kva.real.sum(axis=0) for x in baselines],
-        "forecast_pu": [(x.v_pu.min(axis=0), x.v_pu.max(axis=0)) for x in baselines],
-    }
-    found |= _envelopes(three) | _errors(replay) | _map(replay)
-    return Evidence(**{name: np.array(x) for name, x in found.items()})
-
-
-def _envelopes(three: Sequence[Replay]) -> dict[str, object]:
-    phase = np.array(three[0].case.grid.points.phase)
-    groups = {f"Phase {x}": phase == x for x in "abc"} | {"Phase to phase": np.char.str_len(phase) > 1}
-    groups, curves = (
-        {k: x for k, x in groups.items() if x.any()},
-        [*(x.v_pu for x in three), three[2].linear_pu],
-    )
-    envelopes = [[(x[rows].min(axis=0), x[rows].max(axis=0)) for x in curves] for rows in groups.values()]
-    return {"phases": list(groups), "envelope_pu": envelopes}
-
-
-def _errors(replay: Replay) -> dict[str, object]:
-    linear, held, case = replay.linear_pu, replay.held_pu, replay.case
-    size = np.nan_to_num(abs(error := linear - held))
-    ranked = np.argsort(-size.ravel(), kind="stable")
-    shown = np.union1d(ranked[: _MAX_DOTS // 4], ranked[:: len(ranked) // _MAX_DOTS + 1])
-    worst = [(k, size[k].argmax()) for k in np.argsort(-size.max(axis=1), kind="stable")[:_WORST_POINTS]]
-    return {
-        "dots_pu": np.array([held.flat[shown], linear.flat[shown]], np.float32),
-        "error_pu": (error.min(axis=0), error.max(axis=0)),
-        "worst_places": [(case.grid.points.names[k], case.times[t]) for k, t in worst],
-        "worst_pu": [(linear[k, t], held[k, t]) for k, t in worst],
-    }
-
-
-def _charge_percent(replay: Replay) -> np.ndarray:
-    problem = replay.case.problem
-    fleet, edges = problem.fleet, np.arange(problem.steps + 1)
-    percent = np.column_stack([fleet.initial_kwh, problem.soc_kwh(replay.schedule.p_kw)])
-    percent *= 100 / np.maximum(fleet.max_kwh, 1e-9)[:, None]
-    plugged = (edges >= fleet.first_step[:, None]) & (edges <= fleet.end_step[:, None])
-    count, some = plugged.sum(axis=0), slice(None, None, len(percent) // _EVS_DRAWN + 1)
-    mean = np.where(count, percent.sum(axis=0, where=plugged) / count.clip(1), np.nan)
-    return np.vstack([np.where(plugged[some], percent[some], np.nan), mean])
-
-
-def _speaking(speakers: Sequence[np.ndarray], count: int) -> np.ndarray:
-    rows, columns = (-(-x // most) or 1 for x, most in zip((count, len(speakers)), _MAX_PIXELS, strict=True))
-    sizes = np.bincount(np.arange(count) // rows), np.bincount(np.arange(len(speakers)) // columns)
-    pattern = np.zeros([len(x) for x in sizes], np.float32)
-    for i, numbers in enumerate(speakers):
-        pattern[:, i // columns] += np.bincount(numbers // rows, minlength=len(pattern))
-    return pattern / np.outer(*sizes).astype(np.float32)
-
-
-def _map(replay: Replay) -> dict[str, object]:
-    feeder, names = replay.case.grid.feeder, replay.case.grid.points.names
-    buses = list(
-        dict.fromkeys([feeder.source_bus, *feeder.nodes.of_bus, *(x for edge in feeder.edges for x in edge)])
-    )
-    number, bus_pu = {bus: i for i, bus in enumerate(buses)}, np.full((2, len(buses)), np.nan)
-    excess = np.nan_to_num(replay.excess_pu[0], nan=-np.inf)
-    for k in np.argsort(excess.max(axis=1)).tolist():
-        bus_pu[:, number[bus_of(names[k])]] = replay.v_pu[k, excess[k].argmax()], excess[k].max()
-    return {
-        "buses": buses,
-        "edges": np.array([(number[a], number[b]) for a, b in feeder.edges], int).reshape(-1, 2),
-        "coordinates": np.array([feeder.coordinates.get(x, (np.nan, np.nan)) for x in buses], float),
-        "bus_pu": bus_pu,
-    }

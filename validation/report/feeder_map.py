@@ -3,28 +3,37 @@
 import numpy as np
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from validation.report.drawing import GREY, legend_above, new_figure
 from validation.report.evidence import Evidence
 
 
-def has_coordinates(evidence: Evidence) -> bool:
-    """Whether the script places enough buses to draw by."""
-    placed = evidence.coordinates[np.isfinite(evidence.coordinates[:, 0])]
-    return len(np.unique(placed, axis=0)) >= max(2, len(evidence.buses) / 4)
+def _search(evidence: Evidence, roots: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The buses that the roots reach, depth first, and each one's parent or −1."""
+    neighbours: list[list[int]] = [[] for _ in evidence.buses]
+    for one, other in evidence.edges.tolist():
+        neighbours[one].append(other)
+        neighbours[other].append(one)
+    order, parent, seen, waiting = [], np.full(len(neighbours), -1), set(roots), roots.copy()
+    while waiting:
+        order.append(bus := waiting.pop())
+        children = sorted(set(neighbours[bus]) - seen, reverse=True)
+        parent[children] = bus
+        seen.update(children)
+        waiting += children
+    return np.array(order), parent
 
 
 def positions(evidence: Evidence) -> np.ndarray:
     """(B, 2): the script's coordinates, with unplaced buses beside their neighbours; or else a tree."""
-    count, edges = len(evidence.buses), evidence.edges.astype(np.int32)
-    graph = sparse.csr_array((np.ones(len(edges)), tuple(edges.T)), shape=(count, count))
-    if has_coordinates(evidence):
-        placed = np.flatnonzero(np.isfinite(evidence.coordinates[:, 0]))
-        nearest = csgraph.dijkstra(graph, False, placed, True, unweighted=True, min_only=True)[2]
-        return np.where(nearest[:, None] >= 0, evidence.coordinates[nearest.clip(0)], np.nan)
-    order, parent = csgraph.depth_first_order(csgraph.breadth_first_tree(graph, 0, directed=False), 0)
+    count, at = len(evidence.buses), evidence.coordinates.copy()
+    order, parent = _search(
+        evidence, np.flatnonzero(np.isfinite(at[:, 0])).tolist() if evidence.has_coordinates else [0]
+    )
+    if evidence.has_coordinates:
+        for bus in order[parent[order] >= 0].tolist():
+            at[bus] = at[parent[bus]]
+        return at
     depth, low, high = np.full((3, count), np.nan)
     depth[0] = 0
     for bus in order[1:].tolist():
@@ -68,7 +77,7 @@ def feeder_map(evidence: Evidence) -> Figure:
         )
     axes.plot(*at[0], "k^", markersize=8, label="Source")
     figure.colorbar(dots, label="Worst voltage (p.u.)", extend="both", shrink=0.85, fraction=0.08)
-    if has_coordinates(evidence):
+    if evidence.has_coordinates:
         axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
     legend_above(figure)

@@ -60,7 +60,7 @@ def model_error(evidence: Evidence) -> Figure:
     low, high = (np.append(x, x[-1]) for x in evidence.error_pu)
     right.fill_between(np.arange(len(low)), low, high, step="post", color=BLUE, alpha=0.6)
     right.axhline(0, color=GREY, linewidth=1)
-    right.set_ylabel("LinDistFlow − OpenDSS (p.u.)")
+    right.set_ylabel("LinDistFlow less OpenDSS (p.u.)")
     time_axis(right, evidence.times.tolist(), float(evidence.step_hours), most_ticks=4)
     return figure
 
@@ -88,7 +88,7 @@ def state_of_charge(evidence: Evidence) -> Figure:
         LineCollection(lines, colors=BLUE, alpha=0.3, linewidths=0.7, label=f"{len(some)} of the EVs")
     )
     axes.plot(mean, color="black", linewidth=2, label="Mean of all that are plugged in")
-    axes.set(ylabel="Charge (% of max_kwh)", ylim=(0, 104))
+    axes.set(ylabel="Charge (% of its upper bound)", ylim=(0, 104))
     return over_time(figure, axes, evidence)
 
 

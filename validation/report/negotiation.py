@@ -1,7 +1,6 @@
 """The report's figures of the negotiation: its convergence, who spoke, and the traffic of each step."""
 
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
@@ -10,28 +9,30 @@ from validation.report.drawing import BLUE, GREEN, ORANGE, legend_above, new_fig
 from validation.report.evidence import Evidence
 from validation.report.figures import LIMIT, over_time
 
+Columns = dict[str, np.ndarray]
+"""Those of `iterations.csv`."""
 _COUNTED = "Iteration, counted through all rounds"
 
 
-def _mark_rounds(axes: Axes, table: pd.DataFrame) -> None:
+def _mark_rounds(axes: Axes, table: Columns) -> None:
     if len(starts := np.flatnonzero(table["iteration"] == 1)[1:] + 0.5):
         style = {"color": ORANGE, "linewidth": min(1, 15 / len(starts)), "label": "A new round"}
         axes.vlines(starts, 0, 1, transform=axes.get_xaxis_transform(), **style)  # type: ignore[arg-type]
-    axes.set_xlim(0.5, len(table) + 0.5)
+    axes.set_xlim(0.5, len(table["iteration"]) + 0.5)
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
 
 
-def convergence(evidence: Evidence, table: pd.DataFrame) -> Figure:
+def convergence(evidence: Evidence, table: Columns) -> Figure:
     """Objective and linear violation in every iteration of every round."""
     figure, (cost, violation) = new_figure(4.0, rows=2, sharex=True)
     count, marker, tolerance_pu = (
-        np.arange(1, len(table) + 1),
-        "." if len(table) < 40 else "",
+        np.arange(1, len(table["iteration"]) + 1),
+        "." if len(table["iteration"]) < 40 else "",
         evidence.limits_pu[2],
     )
     cost.plot(count, table["objective"].round(4), color=BLUE, marker=marker)
     cost.set_ylabel("Objective")
-    violation.semilogy(count, table["violation_pu"].clip(lower=tolerance_pu / 10), color=BLUE, marker=marker)
+    violation.semilogy(count, table["violation_pu"].clip(min=tolerance_pu / 10), color=BLUE, marker=marker)
     violation.axhline(tolerance_pu, label="Tolerance", **LIMIT)
     violation.set(xlabel=_COUNTED, ylabel="Linear violation (p.u.)")
     violation.yaxis.set(major_locator=LogLocator(), major_formatter="{x:g}", minor_locator=NullLocator())
@@ -41,10 +42,10 @@ def convergence(evidence: Evidence, table: pd.DataFrame) -> Figure:
     return figure
 
 
-def censoring(evidence: Evidence, table: pd.DataFrame, ev_count: int) -> Figure:
+def censoring(evidence: Evidence, table: Columns, ev_count: int) -> Figure:
     """Who broadcast in which iteration, above all that was sent."""
     figure, (pattern, sent) = new_figure(4.6, rows=2, sharex=True, height_ratios=[2, 1])
-    extent = (0.5, len(table) + 0.5, 0.5, ev_count + 0.5)
+    extent = (0.5, len(table["iteration"]) + 0.5, 0.5, ev_count + 0.5)
     style = {"aspect": "auto", "origin": "lower", "interpolation": "none"}
     pattern.imshow(evidence.speaking, "Greys", vmin=0, vmax=1, extent=extent, **style)  # type: ignore[arg-type]
     pattern.set_ylabel("EV")
@@ -52,7 +53,7 @@ def censoring(evidence: Evidence, table: pd.DataFrame, ev_count: int) -> Figure:
     pattern.grid(False)
     if not evidence.speaking.any():
         pattern.text(0.5, 0.5, "No EV needed to broadcast", ha="center", transform=pattern.transAxes)
-    count = np.arange(len(table) + 1) + 0.5
+    count = np.arange(len(table["iteration"]) + 1) + 0.5
     sent.plot(
         count, np.append(0, table["transmissions"].cumsum()) / ev_count, color=BLUE, label="All transmissions"
     )
@@ -65,18 +66,16 @@ def censoring(evidence: Evidence, table: pd.DataFrame, ev_count: int) -> Figure:
     return figure
 
 
-def traffic_by_step(evidence: Evidence, table: pd.DataFrame) -> Figure:
+def traffic_by_step(evidence: Evidence, table: Columns) -> Figure:
     """What each step's negotiation sent."""
     figure, (axes,) = new_figure(2.8)
-    for name, label, colour in (
-        ("transmissions", "To and from the operator", ORANGE),
-        ("among", "Among the EVs", BLUE),
+    among = table["transmissions"] - table["uplink_messages"] - table["downlink_messages"]
+    for sent, label, colour in (
+        (table["transmissions"], "To and from the operator", ORANGE),
+        (among, "Among the EVs", BLUE),
     ):
-        own = table.assign(
-            among=table["transmissions"] - table["uplink_messages"] - table["downlink_messages"]
-        )
         axes.stairs(
-            np.bincount(own["step"], own[name], len(evidence.times)), color=colour, fill=True, label=label
+            np.bincount(table["step"], sent, len(evidence.times)), color=colour, fill=True, label=label
         )
     axes.set_ylabel("Transmissions")
     return over_time(figure, axes, evidence)

@@ -1,18 +1,16 @@
 """The HTML report: one page that needs no network and runs no script."""
 
 import base64
-from collections.abc import Callable
+from concurrent.futures import BrokenExecutor, Executor
 from functools import partial
 from typing import Any
 
 import jinja2
 import pandas as pd
-from matplotlib.figure import Figure
 
-from validation.report import figures, negotiation, wording
-from validation.report.drawing import rendered
+from validation.report import wording
 from validation.report.evidence import Evidence
-from validation.report.feeder_map import feeder_map, has_coordinates
+from validation.report.plates import plate
 from validation.summary import Summary
 from validation.verdict import overload
 
@@ -33,40 +31,42 @@ def page(template: str, files: dict[str, bytes], **values: Any) -> bytes:
     return environment.get_template(template).render(image=image, **values).encode()
 
 
-def report_files(summary: Summary, evidence: Evidence, iterations: pd.DataFrame) -> dict[str, bytes]:
-    """The report and its figures, by path in the run folder."""
-    drawings: dict[str, Callable[[Evidence], Figure]] = {
-        "voltage": figures.voltage_profiles,
-        "model-error": figures.model_error,
-        "map": feeder_map,
-        "fleet-power": figures.fleet_power,
-        "state-of-charge": figures.state_of_charge,
-        "network": figures.network,
+def report_files(
+    summary: Summary, evidence: Evidence, iterations: pd.DataFrame, painters: Executor | None = None
+) -> dict[str, bytes]:
+    """The report and its figures, by path in the run folder. `painters` may share the drawing."""
+    optional = {
+        "censoring": len(iterations),
+        "convergence": iterations["objective"].notna().any(),
+        "forecast": summary.operation,
+        "traffic": summary.operation and summary.operation.mode == "rolling" and len(iterations),
     }
-    if len(iterations):
-        drawings["censoring"] = partial(negotiation.censoring, table=iterations, ev_count=summary.ev_count)
-    if iterations["objective"].notna().any():
-        drawings["convergence"] = partial(negotiation.convergence, table=iterations)
-    if summary.operation:
-        drawings["forecast"] = figures.forecast
-    if summary.operation and summary.operation.mode == "rolling" and len(iterations):
-        drawings["traffic"] = partial(negotiation.traffic_by_step, table=iterations)
-    files = {
-        path: x
-        for name, draw in drawings.items()
-        for path, x in rendered(name, partial(draw, evidence)).items()
-    }
+    names = [
+        "voltage",
+        "network",
+        "map",
+        *(k for k, x in optional.items() if x),
+        "model-error",
+        "fleet-power",
+        "state-of-charge",
+    ]
+    columns = {name: iterations[name].to_numpy() for name in iterations}
+    draw = partial(plate, evidence=evidence, iterations=columns, ev_count=summary.ev_count)
+    try:
+        drawn = list((painters.map if painters else map)(draw, names))
+    except BrokenExecutor:
+        drawn = list(map(draw, names))
+    files = {path: content for own in drawn for path, content in own.items()}
     html = page(
         "run.html",
         files,
         summary=summary,
         evidence=evidence,
-        drawn=list(drawings),
+        drawn=names,
         verdict=wording.verdict_word(summary),
         headline=wording.headline(summary),
         findings=wording.findings(summary),
         loading=None if summary.thermal.max_loading is None else overload(summary.thermal),
         worst_errors=list(zip(evidence.worst_places.tolist(), evidence.worst_pu.tolist(), strict=True)),
-        has_coordinates=has_coordinates(evidence),
     )
     return files | {"report.html": html}

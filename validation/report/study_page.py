@@ -17,7 +17,7 @@ def page_files(
     title: str, table: pd.DataFrame, axes: list[str], capacity: pd.DataFrame | None
 ) -> dict[str, bytes]:
     """The page and its figure, by path in the study's folder."""
-    files = rendered("comparison", partial(_figure, table, axes))
+    files = rendered("comparison", partial(_figure, table, axes), users_text=True)
     rows = table.astype(object).where(table.notna(), None).to_dict("records")
     counts = table["verdict"].value_counts().to_dict()
     html = page("study.html", files, title=title, rows=rows, axes=axes, capacity=capacity, counts=counts)
