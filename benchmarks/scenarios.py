@@ -46,9 +46,16 @@ def scaled(copies: int, folder: Path) -> str:
     tables = _tables("two-node-weak")
     script = Path(locate(str(tables["feeder"]["source"]))).read_text()
     script = re.sub(r"(?i)\b(length)=([\d.]+)", lambda x: f"{x[1]}={float(x[2]) / copies}", script)
-    script = re.sub(r"(?i)\b(kw|kvar|mvasc[13]|normamps)=([\d.e]+)", lambda x: f"{x[1]}={float(x[2]) * copies}", script)
+    script = re.sub(
+        r"(?i)\b(kw|kvar|mvasc[13]|normamps)=([\d.e]+)", lambda x: f"{x[1]}={float(x[2]) * copies}", script
+    )
     (folder / "feeder.dss").write_text(script)
     once = pd.read_csv(tables["fleet"]["file"])
-    pd.concat([once.assign(ev_id=once["ev_id"] + f"-{i}") for i in range(copies)]).to_csv(folder / "fleet.csv", index=False)
-    tables["feeder"]["source"], tables["fleet"]["file"] = str(folder / "feeder.dss"), str(folder / "fleet.csv")
+    pd.concat([once.assign(ev_id=once["ev_id"] + f"-{i}") for i in range(copies)]).to_csv(
+        folder / "fleet.csv", index=False
+    )
+    tables["feeder"]["source"], tables["fleet"]["file"] = (
+        str(folder / "feeder.dss"),
+        str(folder / "fleet.csv"),
+    )
     return _written(tables, folder)

@@ -32,15 +32,6 @@ class Coupling:
         """The rows that an index or a mask picks."""
         return Coupling(self.step[rows], self.by_site[rows], self.steps)
 
-    def dense(self, rows: np.ndarray) -> np.ndarray:
-        """(m, S): those rows written out."""
-        own, found = self.by_site, np.zeros((len(rows), self.sites), complex)
-        for line, first, end in zip(
-            found, own.indptr[rows].tolist(), own.indptr[rows + 1].tolist(), strict=True
-        ):
-            line[own.indices[first:end]] = own.data[first:end]
-        return found
-
     def followed_by(self, other: "Coupling") -> "Coupling":
         """These rows, and then the other's."""
         if not len(other) or not len(self):

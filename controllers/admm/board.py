@@ -34,7 +34,7 @@ class Board:
         if len(rows.step_size) or rows.opens:
             self.stiffness = rows.step_size.astype(float)  # (T,) ρ for an inverter of 1 kVA
         if rows.opens:
-            self._blocks, self._moves = [np.empty(0)] * coupling.steps, 0
+            self._blocks, self._moves = [_nonzero(np.empty((0, 0)))] * coupling.steps, 0
         if rows.opens or len(rows.plugged_kva):
             self._plugged_kva = rows.plugged_kva.astype(float)
         if len(self.stiffness) != coupling.steps or (
@@ -49,15 +49,16 @@ class Board:
         rows = self.coupling
         self._order = np.argsort(rows.step, kind="stable")
         self._starts = np.searchsorted(rows.step[self._order], np.arange(rows.steps + 1))
-        weight = np.sqrt(self._plugged_kva.reshape(-1, rows.steps))
+        weight, own = np.sqrt(self._plugged_kva.reshape(-1, rows.steps)), rows.by_site
+        pointers, sites = own.indptr.astype(np.int64), own.indices.astype(np.int64)
         for t in changed.tolist():
-            scaled = (rows.dense(self._order[self._starts[t] : self._starts[t + 1]]) * weight[:, t]).view(
-                float
-            )
+            chosen = self._order[self._starts[t] : self._starts[t + 1]]
+            scaled = _dense(pointers, sites, own.data, chosen, weight[:, t].copy()).view(float)
             block = scaled @ scaled.T
             block.flat[:: len(block) + 1] = np.maximum(block.diagonal() * (1 + _RIDGE), 1e-30)
-            self._blocks[t] = block.ravel()
-        self._packed = np.concatenate(self._blocks)
+            self._blocks[t] = _nonzero(block)
+        counts, columns, values, diagonal = (np.concatenate(x) for x in zip(*self._blocks, strict=True))
+        self._packed = np.append(0, np.cumsum(counts)), columns, values, diagonal
 
     def hear(self, site_change: np.ndarray) -> None:
         """Add the (S, T) change in power that was broadcast."""
@@ -68,7 +69,7 @@ class Board:
         order, self._moves = self._order, self._moves + 1
         gain = self._share ** (_DAMPING + self._moves / (self._moves + _CALMING))
         wanted = (self.excess * self.stiffness[self.coupling.step])[order] * gain
-        self._move[order] = _moves(self._packed, self._starts, wanted, self.price[order])
+        self._move[order] = _moves(*self._packed, self._starts, wanted, self.price[order])
         self.price = np.maximum(self.price + self._move, 0)
 
     @property
@@ -78,25 +79,47 @@ class Board:
 
 
 @compiled()
-def _moves(blocks: np.ndarray, starts: np.ndarray, wanted: np.ndarray, price: np.ndarray) -> np.ndarray:
+def _dense(
+    pointers: np.ndarray, sites: np.ndarray, data: np.ndarray, chosen: np.ndarray, weight: np.ndarray
+) -> np.ndarray:
+    """Some rows of a CSR matrix, weighted by site."""
+    found = np.zeros((len(chosen), len(weight)), np.complex128)
+    for i, row in enumerate(chosen):
+        for at in range(pointers[row], pointers[row + 1]):
+            found[i, sites[at]] = data[at] * weight[sites[at]]
+    return found
+
+
+def _nonzero(block: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Its rows' numbers of entries, their columns and values, and its diagonal. Distant rows do not overlap."""
+    row, column = np.nonzero(block)
+    return np.bincount(row, minlength=len(block)), column, block[row, column], block.diagonal()
+
+
+@compiled()
+def _moves(
+    pointers: np.ndarray,
+    columns: np.ndarray,
+    values: np.ndarray,
+    diagonal: np.ndarray,
+    starts: np.ndarray,
+    wanted: np.ndarray,
+    price: np.ndarray,
+) -> np.ndarray:
     """For each step, minimise ½·moveᵀ·H·move − wantedᵀ·move with price + move ≥ 0, one row at a time."""
-    at, move = 0, np.zeros(len(price))
+    left, move = wanted.copy(), np.zeros(len(price))
     for t in range(len(starts) - 1):
-        first, count = starts[t], starts[t + 1] - starts[t]
-        left = wanted[first : first + count].copy()
-        gained = 0.0
+        first, gained = starts[t], 0.0
         for _ in range(_SWEEPS):
             gain = 0.0
-            for j in range(count):
-                row = at + j * count
-                change = max(left[j] / blocks[row + j], -price[first + j] - move[first + j])
+            for j in range(first, starts[t + 1]):
+                change = max(left[j] / diagonal[j], -price[j] - move[j])
                 if change != 0:
-                    move[first + j] += change
-                    gain += change * change * blocks[row + j]
-                    for k in range(count):
-                        left[k] -= change * blocks[row + k]
+                    move[j] += change
+                    gain += change * change * diagonal[j]
+                    for at in range(pointers[j], pointers[j + 1]):
+                        left[first + columns[at]] -= change * values[at]
             gained += gain
             if gain <= _SETTLED**2 * gained:
                 break
-        at += count * count
     return move

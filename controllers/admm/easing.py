@@ -1,17 +1,23 @@
 """How limits give way when they cannot all be kept: existing violations first, and only then harm."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from controllers.admm.messages.downlink import with_tail
-from controllers.admm.screening import IMMOVABLE_PU, Survey, existing_pu, unpacked
+from controllers.admm.screening import IMMOVABLE_PU, Survey, existing_pu, total_pu, unpacked
+from controllers.coupling import Coupling
 from controllers.limits import Limits
 
 _OVERSHOOT_PU = 5e-4  # harm is allowed this far beyond the least that is proven, so that a plan exists
-_IMPLICATED = 0.01  # of the weight of a proof's heaviest step
+_MOST_EXTRA_PU = 5e-3  # by which one look gives way beyond what the plans achieve
 _PATIENCE, _PROGRESS = 30, 0.03  # a stall is this many iterations without this much progress
+_SUSPECT, _DEARER = 4.0, 3.0  # prices that are this dear, and then so much dearer, call for a test too
+_WORTH_GOING_ON = 0.05  # of the violation: with less progress than this in so many iterations, mending ends
 _TESTS = 6  # that prove nothing, at doubling gaps, before existing violations are given up regardless
 
 
@@ -30,13 +36,17 @@ class Easing:
     def __init__(self, survey: Survey, plugged_kva: np.ndarray, slack: list[np.ndarray] | None) -> None:
         """`slack`, from the last round, is how far inside its eased limit each unmended point was."""
         self._limits: tuple[Limits, ...] = survey.limits
-        self._fixed = [x.reach(plugged_kva) <= IMMOVABLE_PU for x in self._limits]
+        self._plugged_kva, self._reach = plugged_kva, [x.reach(plugged_kva) for x in self._limits]
+        # Harm that a corrected model shows with idle EVs is its own error, unless they could well undo it.
+        idle = Survey(self._limits, np.zeros(plugged_kva.shape, complex)).harm()
+        self._fixed = [x <= np.maximum(2 * y, IMMOVABLE_PU) for x, y in zip(self._reach, idle, strict=True)]
         self._give = [np.zeros(x.shape) for x in survey.excess]  # (K, T), of an existing violation
-        self._allowed = np.zeros(plugged_kva.shape[1])  # (T,) harm
+        self._allowed = [np.zeros(x.shape) for x in survey.excess]  # (K, T) harm
         self.proof: Proof | None = None
         if slack and [x.shape for x in slack] == [x.shape for x in survey.excess]:
             self._give = [np.fmax(x + y, 0) for x, y in zip(survey.excess, slack, strict=True)]
-        self.yielding = any(x.any() for x in self._given(survey))
+        self._mark = -_PATIENCE, math.inf  # an iteration, and the violation that was left then
+        self._settled = self.yielding = any(x.any() for x in self._given(survey))
 
     def _given(self, survey: Survey) -> list[np.ndarray]:
         found = []
@@ -51,8 +61,8 @@ class Easing:
     def excess(self, survey: Survey) -> list[np.ndarray]:
         """(K, T) for each kind of limit, as eased. What no EV can move counts as kept."""
         given = self._given(survey) if self.yielding else [0.0] * len(self._limits)
-        parts = zip(survey.excess, given, self._fixed, strict=True)
-        return [np.where(fixed, -np.inf, excess - give - self._allowed) for excess, give, fixed in parts]
+        parts = zip(survey.excess, given, self._allowed, self._fixed, strict=True)
+        return [np.where(fixed, -np.inf, excess - give - allowed) for excess, give, allowed, fixed in parts]
 
     def movable(self, keys: np.ndarray) -> np.ndarray:
         """(m,): whether any EV can move those rows."""
@@ -77,34 +87,63 @@ class Easing:
     def room(self, keys: np.ndarray) -> np.ndarray:
         """(m,): what those rows have been given."""
         given = np.minimum(self._at(self._give, keys), existing_pu(self._limits, keys))
-        return given + self._allowed[unpacked(keys)[0]]
+        return given + self._at(self._allowed, keys)
 
     def mending(self, keys: np.ndarray) -> np.ndarray:
         """(m,): whether those rows still ask for more than doing no harm."""
         return existing_pu(self._limits, keys) > self._at(self._give, keys) + IMMOVABLE_PU
 
-    def follow(self, survey: Survey, margin_pu: float, steps: np.ndarray) -> None:
-        """In the steps of a mask, ask no more mending than the plans achieve, and less if they still do harm."""
-        self.yielding = True
-        harms = survey.harm()
-        worst = [np.where(y, 0, x).max(axis=0, initial=0) for x, y in zip(harms, self._fixed, strict=True)]
-        extra = np.maximum(np.max(worst, axis=0) - self._allowed, 0) + margin_pu
-        for give, excess, harm in zip(self._give, survey.excess, harms, strict=True):
-            wanted = np.minimum(np.maximum(give, excess + extra), excess - harm)
-            np.copyto(give, wanted, where=((excess > 0) | (give > 0)) & steps)
+    def _around(self, by_site: np.ndarray) -> list[np.ndarray]:
+        """(K, T) for each kind: the mean of an (S, T) array over the EVs that move each limit."""
+        pairs = zip(self._limits, self._reach, strict=True)
+        return [x.reach(self._plugged_kva * by_site) / np.maximum(reach, IMMOVABLE_PU) for x, reach in pairs]
 
-    def allow_harm(self, keys: np.ndarray, weights: np.ndarray, deficit: float) -> None:
-        """Given that no plans bring weights·excess under `deficit`, allow the least harm that could."""
-        step = unpacked(keys)[0]
+    def follow(self, survey: Survey, margin_pu: float, dearness: np.ndarray, iteration: int) -> None:
+        """Where the (S, T) `dearness` is over 1, ask no more mending than the plans achieve, and less if they do harm."""
+        self.yielding, harms = True, survey.harm()
+        if not self._settled and iteration >= self._mark[0] + _PATIENCE:
+            left = total_pu(survey.excess)
+            self._settled, self._mark = left > (1 - _WORTH_GOING_ON) * self._mark[1], (iteration, left)
+            dearness = dearness + 2 * self._settled  # once, everywhere
+        dear = [x > 1 for x in self._around(dearness)]
+        beyond = [np.where(x, 0, y - z) for x, y, z in zip(self._fixed, harms, self._allowed, strict=True)]
+        extra = np.max([x.max(axis=0, initial=0) for x in beyond], axis=0).clip(0, _MOST_EXTRA_PU) + margin_pu
+        for give, excess, harm, where in zip(self._give, survey.excess, harms, dear, strict=True):
+            wanted = np.minimum(np.maximum(give, excess + extra), excess - harm)
+            np.copyto(give, wanted, where=((excess > 0) | (give > 0)) & where)
+
+    def allow_harm(self, survey: Survey, keys: np.ndarray, weights: np.ndarray, deficit: float) -> None:
+        """Given that no plans bring weights·excess under `deficit`, allow the least harm that could.
+
+        It is allowed only where the plans, which have done their utmost, still do it.
+        """
         harm = deficit - weights @ (existing_pu(self._limits, keys) - self.room(keys))
-        if harm <= weights @ self._allowed[step]:
+        if harm <= weights @ self._at(self._allowed, keys):
             return
-        by_step = np.bincount(step, weights, len(self._allowed))
         if not self.proof or harm / weights.sum() > self.proof.harm_pu:
             self.proof = Proof(keys, weights, float(harm / weights.sum()))
-        implicated = by_step >= _IMPLICATED * by_step.max()
-        level = (harm - by_step[~implicated] @ self._allowed[~implicated]) / by_step[implicated].sum()
-        self._allowed[implicated] = np.maximum(self._allowed[implicated], level + min(level, _OVERSHOOT_PU))
+        level = self.proof.harm_pu + min(self.proof.harm_pu, _OVERSHOOT_PU)
+        for allowed, now in zip(self._allowed, survey.harm(), strict=True):
+            np.maximum(allowed, np.where(now > 0, np.minimum(2 * now + _OVERSHOOT_PU, level), 0), out=allowed)
+
+
+def broken_sums(
+    rows: Coupling, weights: np.ndarray, excess: np.ndarray, lowered: np.ndarray, above_pu: float
+) -> Iterator[tuple[np.ndarray, float]]:
+    """The weights and the deficit of each part of a weighted sum that stays broken when its sites do their utmost.
+
+    Rows that share no site are parts of their own, so that a sound district does not hide a hopeless one.
+    """
+    used = np.flatnonzero(weights > 0)
+    touching = abs(rows.by_site[used])
+    count, part = connected_components(
+        sparse.block_array([[None, touching], [touching.T, None]]), directed=False
+    )
+    of_row, of_site = part[: len(used)], part[len(used) :]
+    deficit = np.bincount(of_row, (weights * excess)[used], count) - np.bincount(of_site, lowered, count)
+    total = np.bincount(of_row, weights[used], count)
+    for i in np.flatnonzero((deficit > above_pu * total) & (total > 0)):
+        yield np.bincount(used[of_row == i], weights[used[of_row == i]], len(weights)), float(deficit[i])
 
 
 class Stall:
@@ -113,7 +152,7 @@ class Stall:
     def __init__(self, accuracy_pu: float, prices: np.ndarray, iteration: int) -> None:
         self._accuracy_pu, self._at, self._prices, self._failed = accuracy_pu, iteration, prices, 0
         self._least = self._mark = math.inf
-        self._worst = 0.0
+        self._worst, self._dearness, self._tested_at = 0.0, _SUSPECT, iteration
 
     def stalled(self, iteration: int, total_pu: float, prices: np.ndarray) -> bool:
         """Progress is a share of what is left, or of what was mended where most cannot be."""
@@ -123,6 +162,13 @@ class Stall:
             self._mark, self._at, self._prices = self._least, iteration, prices
         nearly = self._least < 10 * self._accuracy_pu
         return iteration >= self._at + _PATIENCE * 2 ** (self._failed + 2 * nearly)
+
+    def suspect(self, iteration: int, dearness: float) -> bool:
+        """Whether prices have grown so far since the last test that another is due."""
+        due = dearness > self._dearness and iteration >= self._tested_at + _PATIENCE / 2
+        if due:
+            self._dearness, self._tested_at = _DEARER * dearness, iteration
+        return due
 
     def growth(self, prices: np.ndarray) -> np.ndarray:
         """(M,) of the prices during the stall. It points at the rows that cannot be kept together."""

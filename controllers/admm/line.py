@@ -64,17 +64,25 @@ class Line:
         heard = self._turn(Poll(sample=self._some(_SAMPLE_OF_PRICES))).of(Kind.PRICES)
         return plans.decode(heard, self._rows, 0).figures.mean(axis=0).clip(0)
 
-    def ask(self, poll: Poll) -> np.ndarray:
-        """Note the plans in the answers. Returns their figures: regret, then one for each set of weights."""
+    def ask(self, poll: Poll) -> plans.Reports:
+        """Note the plans in the answers. Their figures are regret, then one for each set of weights."""
         heard = self._turn(poll).of(Kind.ANSWER)
         said = plans.decode(heard, 1 + poll.weight_count(self._rows), self.ledger.steps)
         self.ledger.note(said)
-        return said.figures
+        return said
+
+    def utmost(self, weights: np.ndarray) -> np.ndarray:
+        """(n, S): how far the EVs of each site could lower each of the sums of rows that have these weights."""
+        said, roster = self.ask(Poll(mean=True, weights=weights.ravel())), self.ledger.roster
+        site = roster.site[np.searchsorted(roster.members, said.sender)]
+        return np.array([np.bincount(site, x, roster.sites) for x in said.figures.T[1:]])
 
     def regret(self, prices: np.ndarray, silent_share: float) -> float:
         """At least what all would save by their best replies. All together may keep silent about a share."""
         count = len(self.ledger.active)
-        answers = self.ask(Poll(mean=True, prices=prices.astype(np.float32), allowance=silent_share / count))
+        answers = self.ask(
+            Poll(mean=True, prices=prices.astype(np.float32), allowance=silent_share / count)
+        ).figures
         return float(answers.sum()) + silent_share * (1 - len(answers) / count)
 
     def likely_regret(self, prices: np.ndarray, turn: int) -> float:
@@ -83,7 +91,7 @@ class Line:
         if count < 3 * _SAMPLE_OF_REGRETS:
             return 0.0
         poll = Poll(sample=self._some(_SAMPLE_OF_REGRETS, turn), prices=prices.astype(np.float32))
-        return count * float(self.ask(poll).mean())
+        return count * float(self.ask(poll).figures.mean())
 
     def pause(self) -> None:
         """End the iterations."""

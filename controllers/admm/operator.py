@@ -10,7 +10,7 @@ import numpy as np
 
 from controllers.admm import tuning
 from controllers.admm.censoring import share_in_turn
-from controllers.admm.easing import Easing, Stall
+from controllers.admm.easing import Easing, Stall, broken_sums
 from controllers.admm.line import Line
 from controllers.admm.messages.downlink import Poll, Rows, with_tail
 from controllers.admm.screening import Survey, every_voltage_key, total_pu, worst_pu
@@ -23,10 +23,15 @@ _FIRST_POLL, _POLL_GROWTH, _ROWS_PER_POLL = 12, 0.2, 8
 _NEAR_PU = 0.01  # a poll adds rows this close to their bound too, and a new round keeps them
 _GAP = 1.3e-3  # of the energy cost: the proven distance from the optimum at which to stop
 _MARGIN_COST, _MAX_MARGIN_PU = 7e-4, 1.5e-3  # bounds are drawn in by what this share of the cost buys
-_MARGIN_OF_REACH, _MARGIN_FLOOR = 0.05, 0.2
-_PATIENT = 300  # iterations, beyond which that distance and that share grow in proportion
-_OF_MODEL_ERROR = 0.1  # the violation that is accepted grows too, up to this share of the model's error
+_MARGIN_OF_REACH, _MARGIN_FLOOR = 0.015, 0.2
+_PATIENT, _MANY_ROWS = (
+    300,
+    1000,
+)  # iterations, fewer with more rows than this, beyond which that distance and that share grow in proportion
+_OF_MODEL_ERROR = 0.25  # the violation that is accepted grows too, up to this share of the model's error
+_HOPELESS = 4.0  # times that patience: where limits have given way, it then grows without bound
 _YIELDING_LAXITY = 30.0  # and they are this much larger where limits give way, since cost then comes last
+_DEAREST = 10.0  # times that: the most that is carried into a new round
 _WORTH_MENDING = 5.0  # times the dearest tariff, once not all can be mended
 _FIRST_THRESHOLD = 0.1  # of a typical inverter's rating
 
@@ -76,7 +81,7 @@ class Operator:
         self._tariff, self._survey = brief.tariff, Survey(limits, ledger.site_kva)
         self._tariffs[ledger.window], past = brief.tariff, slice(ledger.window.start)
         self._spent = float(ledger.kept[ledger.roster.members, past].real.sum(axis=0) @ self._tariffs[past])
-        old = watch.carried_keys(ledger)
+        old, self._proven_before = watch.carried_keys(ledger), bool(self.easing and self.easing.proof)
         self.easing = self._easing = Easing(
             self._survey, ledger.plugged_kva, self._slack if watch.same_window(ledger) else None
         )
@@ -90,8 +95,14 @@ class Operator:
         _, was, now = np.intersect1d(old, watch.keys, return_indices=True)
         prices, boost = np.zeros(len(watch.keys)), np.ones(len(watch.keys))
         prices[now], boost[now] = self._prices[was], self._boost[was]
-        self._prices, self._boost, self._last_excess = prices, boost, np.empty(0)
+        self._prices, self._boost, self._last_excess = (
+            self._cut(prices, _DEAREST) if self._easing.yielding else prices,
+            boost,
+            np.empty(0),
+        )
         self._laxity = _YIELDING_LAXITY if self._easing.yielding else 1.0
+        if self._easing.yielding:
+            self._springs.soften()
         self._rough_pu = max(_OF_MODEL_ERROR * brief.model_error_pu, self._accuracy_pu)
         self._tether = np.empty(0) if brief.tether is None else brief.tether
         self._open(message, 0)
@@ -113,28 +124,28 @@ class Operator:
         if (watching and iteration < self._due) or (line.rules.all_rows and not may_stop):
             return None
         self._due, self._prices = iteration + self._gap_after(iteration), line.prices()
-        self._laxity = max(iteration / _PATIENT, _YIELDING_LAXITY if easing.yielding else 1)
+        overdue = iteration / _PATIENT * max(1, len(self.watch.keys) / _MANY_ROWS)
+        self._laxity = max(overdue, _YIELDING_LAXITY if easing.yielding else 1)
         regret = None if watching else 0.0
         if watching and not line.board:
             regret = line.regret(self._prices, 0.1 * _GAP * self._money())
         self._look()
         if easing.yielding:
-            easing.follow(
-                self._survey,
-                _MAX_MARGIN_PU,
-                self._dearness(self._prices * easing.mending(self.watch.keys)) > 1,
-            )
+            dearness = self._dearness(self._prices * easing.mending(self.watch.keys))
+            easing.follow(self._survey, _MAX_MARGIN_PU, dearness, iteration)
         eased = easing.excess(self._survey)
-        enough_pu = np.clip(
-            self._accuracy_pu * (iteration / _PATIENT) ** 3, self._accuracy_pu, self._rough_pu
-        )
+        rough_pu = np.inf if easing.yielding and overdue > _HOPELESS else self._rough_pu
+        enough_pu = np.clip(self._accuracy_pu * overdue**3, self._accuracy_pu, rough_pu)
         slack_pu = 0.0 if self._brief.slack_pu is None else self._brief.slack_pu / 2
         if worst_pu([x - slack_pu for x in eased]) <= enough_pu or not len(self._ledger.active):
             # Where limits have given way their prices have no bound, so there is nothing to prove.
             if may_stop and (easing.yielding or self._near_optimal(iteration, regret)):
                 return Ending.CONVERGED if worst_pu(self._survey.excess) <= enough_pu else Ending.OUT_OF_REACH
-        elif watching and self._stall.stalled(iteration, total_pu(eased), self._prices):
-            if self._gives_way(iteration):
+        elif watching:
+            stalled = self._stall.stalled(iteration, total_pu(eased), self._prices)
+            untested = not easing.yielding or (self._proven_before and not easing.proof)
+            due = stalled or (untested and self._stall.suspect(iteration, self._dearness(self._prices).max()))
+            if due and self._gives_way(iteration, stalled):
                 self._open(self.watch.add(self._worst_keys(easing.excess(self._survey))), iteration)
                 return None
         adapted = watching and self._adapt(iteration)
@@ -157,14 +168,23 @@ class Operator:
         self._slack = self._easing.slack(self._survey)
         self._line.pause()
 
+    @property
+    def _haste(self) -> int:
+        """With many rows a review costs more than the iterations between, so it is rarer and does more."""
+        return 1 if len(self.watch.keys) < 2 * _MANY_ROWS else 3
+
     def _gap_after(self, iteration: int) -> int:
-        return _REVIEW_EVERY if self._line.board else max(_FIRST_POLL, int(_POLL_GROWTH * iteration))
+        return (
+            _REVIEW_EVERY * self._haste
+            if self._line.board
+            else max(_FIRST_POLL, int(_POLL_GROWTH * iteration))
+        )
 
     def _look(self) -> None:
         self._survey = Survey(self._survey.limits, self._ledger.site_kva, self._survey)
 
     def _worst_keys(self, eased: list[np.ndarray]) -> np.ndarray:
-        above_pu, count = self._accuracy_pu / 2, _ROWS_PER_REVIEW
+        above_pu, count = self._accuracy_pu / 2, _ROWS_PER_REVIEW * self._haste
         if not self._line.board and worst_pu(eased) > above_pu:
             above_pu, count = -_NEAR_PU, _ROWS_PER_POLL
         return self._survey.worst_keys(eased, self._ledger.plugged_kva, above_pu, count)
@@ -189,29 +209,42 @@ class Operator:
             regret, self._prove_from = self._line.regret(self._prices, 0.6 * allowed), 1.1 * iteration
         return regret is not None and regret <= allowed
 
-    def _gives_way(self, iteration: int) -> bool:
+    def _gives_way(self, iteration: int, stalled: bool) -> bool:
         """Farkas: if a weighted sum of rows is broken when all EVs do their utmost, some row must be."""
-        keys, growth = self.watch.keys, self._stall.growth(self._prices) * (self._excess() > 0)
+        keys, easing, rows = self.watch.keys, self._easing, self.watch.coupling
+        growth = self._stall.growth(self._prices) * (self._excess() > 0)
         weights = np.array([growth, self._prices]).astype(np.float32)
-        lowered = self._line.ask(Poll(mean=True, weights=weights.ravel()))[:, 1:].sum(axis=0)
+        lowered = self._line.utmost(weights)
         self._look()
-        deficits = weights @ self._excess() - lowered
-        proven = np.flatnonzero(deficits > 0.1 * self._accuracy_pu * weights.sum(axis=1))
-        if len(proven):
-            self._easing.allow_harm(keys, weights[proven[0]].astype(float), deficits[proven[0]])
-        if giving_way := self._stall.tested(iteration, len(proven) > 0, self._prices):
-            self._easing.follow(self._survey, _MAX_MARGIN_PU, np.ones(self._ledger.steps, bool))
-            # Prices grew without bound while the limits could not be kept.
-            self._prices = self._prices / self._dearness(self._prices).clip(1)[self.watch.coupling.step]
-            self._springs.relax()
-        return giving_way
+        proven = [
+            found
+            for own, by_site in zip(weights.astype(float), lowered, strict=True)
+            for found in broken_sums(rows, own, self._excess(), by_site, 0.1 * self._accuracy_pu)
+        ]
+        for own, deficit in proven:
+            easing.allow_harm(self._survey, keys, own, deficit)
+        self._proven_before = False
+        if not (self._stall.tested(iteration, len(proven) > 0, self._prices) if stalled else len(proven)):
+            return False
+        first = not easing.yielding
+        dearness = self._dearness(self._prices)
+        easing.follow(self._survey, _MAX_MARGIN_PU, dearness, iteration)
+        if first:  # prices grew without bound while the limits could not be kept
+            self._prices = self._cut(self._prices, 1)
+            self._springs.relax(self._ledger.window, dearness.max(axis=0).clip(1))
+        return True
+
+    def _cut(self, prices: np.ndarray, most: float) -> np.ndarray:
+        """These prices, each lowered until its row's EVs have at most this dearness."""
+        rows, dearness = self.watch.coupling, self._dearness(prices)
+        mean = tuning.summed(rows, 1, dearness) / tuning.summed(rows, 1, np.ones(dearness.shape)).clip(1e-30)
+        return prices / (mean / most).clip(1)
 
     def _dearness(self, prices: np.ndarray) -> np.ndarray:
-        """(T,): what these prices charge the mean EV, over the most that mending may charge it."""
+        """(S, T): what these prices charge an EV, over the most that mending may charge it."""
         ledger = self._ledger
-        charged = (abs(self.watch.coupling.charges(prices)) * ledger.plugged).sum(axis=0)
         per_kw = max(float(abs(self._tariff).max()), ledger.stiffness * ledger.typical_kva)
-        return charged / ledger.plugged.sum(axis=0).clip(1) / (_WORTH_MENDING * per_kw)
+        return abs(self.watch.coupling.charges(prices)) / (_WORTH_MENDING * per_kw)
 
     def _adapt(self, iteration: int) -> bool:
         if not self._line.board:

@@ -94,9 +94,10 @@ class Survey:
                 index = _spread(index[np.argsort(-excess[index, t], kind="stable")])
                 step, sides = np.full(len(index), t), side[index, t].astype(int)
                 by_p, by_q, _ = limits.rows(index, step, sides)
-                movable = np.sqrt(by_p**2 + by_q**2) @ plugged_kva[:, t] > IMMOVABLE_PU
-                weighted = np.hstack([by_p, by_q]) * np.tile(np.sqrt(plugged_kva[:, t]), 2)
-                keys.append(packed(step, kind, index, sides)[_unlike(weighted, movable, per_step, alike)])
+                weighted = np.hstack([by_p, by_q], dtype=np.float32) * np.tile(
+                    np.sqrt(plugged_kva[:, t], dtype=np.float32), 2
+                )
+                keys.append(packed(step, kind, index, sides)[_unlike(weighted, per_step, alike)])
         return np.concatenate(keys)
 
 
@@ -116,12 +117,12 @@ def _spread(ranked: np.ndarray) -> np.ndarray:
     return np.append(ranked[:_CANDIDATES], tail[:: len(tail) // _CANDIDATES + 1])
 
 
-def _unlike(vectors: np.ndarray, eligible: np.ndarray, count: int, alike: float) -> list[int]:
+def _unlike(vectors: np.ndarray, count: int, alike: float) -> list[int]:
     """Up to `count` vectors, in order, passing over those that point the same way as an earlier choice."""
-    unit = vectors / np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-300)
-    kept: list[int] = []
+    length = np.sqrt(np.einsum("ij,ij->i", vectors, vectors))
+    kept, eligible = list[int](), length > 0
     while eligible.any() and len(kept) < count:
         kept.append(int(eligible.argmax()))
-        eligible = eligible & (unit @ unit[kept[-1]] < alike)
+        eligible &= vectors @ vectors[kept[-1]] < alike * length * length[kept[-1]]
         eligible[kept[-1]] = False
     return kept

@@ -8,8 +8,9 @@ from controllers.coupling import Coupling
 from controllers.links.graph import Graph
 
 # Where prices are shared, each in units of the share of agents in turn: fewer at once can each move further.
-_FIRST_STIFFNESS, _BALANCE, _STIFFNESS_RANGE = 0.3, 1.3, (0.1, 1e4)
-_ADAPTING, _POOLED = 0.25, 0.3
+_FIRST_STIFFNESS, _BALANCE, _STIFFNESS_RANGE = 0.3, 1.3, (0.1, 1e3)
+_SOFT = 20.0
+_ADAPTING, _POOLED = 0.3, 0.3
 # Where each has its own.
 _NEIGHBOUR_STIFFNESS, _BOOST, _MAX_BOOST = 2.0, 2.0, 16.0
 
@@ -33,9 +34,13 @@ class Springs:
         self._share = share_in_turn
         self._relative = np.full(horizon_steps, _FIRST_STIFFNESS)
 
-    def relax(self) -> None:
-        """Forget what has been learnt."""
-        self._relative[:] = _FIRST_STIFFNESS
+    def relax(self, window: slice, factor: np.ndarray) -> None:
+        """Prices have been cut by this factor in each step."""
+        self._relative[window] = np.maximum(self._relative[window] / factor, _FIRST_STIFFNESS)
+
+    def soften(self) -> None:
+        """Springs that stiffened against a limit out of reach would turn a new model's change into wild prices."""
+        np.minimum(self._relative, _SOFT, out=self._relative)
 
     def mark(self, ledger: Ledger, rows: Coupling, prices: np.ndarray) -> None:
         """Measure movement from here."""

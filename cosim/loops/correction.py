@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from controllers.admm.easing import Proof
 from controllers.problem import Problem
@@ -16,6 +16,7 @@ from validation.summary import Round
 
 _WASTED_PU, _WORTHWHILE = 1e-3, 5e-4  # room that the model denied, and the share of the objective it may cost
 _ALIKE = 0.03  # the share by which a replay that does not hold may differ from what was foreseen
+_LARGE_GAIN = 0.7
 _PATIENCE = 3  # rounds without progress
 
 
@@ -45,17 +46,23 @@ def rounds(
     chosen = 0
     for number in range(1, (max_rounds if controller.heeds_network else 1) + 1):
         with progress.stage("controller", f"round {number}"):
-            schedule = controller.schedule(model.problem)
+            last = number == max_rounds  # no later round would mend what this one leaves
+            schedule = controller.schedule(
+                replace(model.problem, model_error_pu=0) if last else model.problem
+            )
         with progress.stage("replay", f"round {number}"):
             expected = model.expected(schedule)
             replay = solve(schedule, expected)
+            # Harm that the model foresaw is no error to correct, so only a large gain is worth more rounds.
+            harm_pu = replay.worst_harm_pu
+            settled = best and 2 * expected.worst_harm_pu > harm_pu > _LARGE_GAIN * best.worst_harm_pu > 0
             if best is None or rank(replay) < rank(best):
                 best, chosen = replay, number
                 controller.keep()
             yield replay, chosen == number
-            if number == max_rounds or not controller.heeds_network or _agree(expected, replay, controller):
+            if last or not controller.heeds_network or _agree(expected, replay, controller):
                 return
-            if number - chosen >= (1 if best.holds else _PATIENCE):
+            if settled or number - chosen >= (1 if best.holds else _PATIENCE):
                 return
             model.move_to(replay, expected)
 

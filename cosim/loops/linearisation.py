@@ -11,6 +11,7 @@ from feeders.linear.sensitivity import readings
 from validation.case import Case
 from validation.replay import Expected, Replay
 
+_FIRST_ERROR_PU = 0.02  # of LinDistFlow, where limits are hard to keep
 _POOR = 0.25  # a step's slopes are renewed if they missed by this share of the move that they predicted
 _NEAR_PU, _TANGENTS_PER_STEP = 0.01, 100  # at these points
 _FIRST_TETHER, _TIGHTER = 0.01, 4.0  # in units of the tariff over a charger's rating
@@ -24,7 +25,12 @@ class Linearisation:
 
     def __init__(self, case: Case, earlier: "tuple[int, Linearisation] | None" = None) -> None:
         """The slopes of a model that starts some steps `earlier` still hold, if it has the same sites."""
-        self._case, self.problem, self.change = case, case.problem, "none: the open loop"
+        self._case, self.problem, self.change = (
+            case,
+            replace(case.problem, model_error_pu=_FIRST_ERROR_PU),
+            "none: the open loop",
+        )
+        self._moved = False
         self._last_pu = case.baseline_pu
         self._slopes: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by step: rows, and their r + jx
         self._radius_sq = np.full(case.problem.steps, np.inf)  # of the swing from the baseline
@@ -76,9 +82,10 @@ class Linearisation:
         self._last_pu = np.where(sound, replay.v_pu, expected.v_pu)
         error_sq = self._last_pu**2 - voltage.squared(*power)
         voltage = replace(voltage, lower_sq=first.lower_sq - error_sq, upper_sq=first.upper_sq - error_sq)
-        if self.problem is not case.problem:
+        if self._moved:
             surprised = self._surprised(replay, expected) & sound
             self._tether[surprised] = np.maximum(_TIGHTER * self._tether[surprised], _FIRST_TETHER)
+        self._moved = True
         self._radius_sq[failed] = abs(voltage.effect(*power)).max(axis=0)[failed] / 2
         self.problem = replace(
             self.problem,

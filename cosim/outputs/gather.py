@@ -96,7 +96,15 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
     )
     history, proof, hours = run.corrected.history, run.corrected.proof, case.problem.step_hours
     harmed = any((x > case.standard.tolerance_pu).any() for x in replay.harm_pu)
-    forced = forced_harm(case, *proof) if proof and harmed else None
+    forced = (
+        forced_harm(case, *proof)
+        if proof and harmed and proof[0].harm_pu > case.standard.tolerance_pu / 2
+        else None
+    )
+    if harmed and not forced and run.controller in ("cc-admm", "admm", "central") and run.scenario.foresight:
+        notes.warnings.append(
+            "The harm is the least that was found. It is not proven that no schedule does less."
+        )
     self_check, doubts = checks.self_check(case)
     cross_check, more_doubts = checks.cross_check(run.scenario.feeder.source, replay, notes)
     reasons = doubts + more_doubts + verdict.reasons(replay, voltage, thermal, forced)
