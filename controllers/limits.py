@@ -58,7 +58,7 @@ class Tangents:
         return {t: slice(i, i + n) for t, i, n in zip(steps.tolist(), first, count, strict=True)}
 
     def drop(self, power: np.ndarray, busy: np.ndarray | slice) -> np.ndarray:
-        """(m,): the fall in squared voltage under (2S, T) p over q, of which only the `busy` rows are not 0."""
+        """(m,): the fall in squared voltage under (2S, T) p over q, which is 0 but in the `busy` rows."""
         slopes, power = self._by_power[busy], power[busy]
         return np.concatenate(
             [np.empty(0), *(power[:, t] @ slopes[:, rows] for t, rows in self.by_step.items())]

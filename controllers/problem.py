@@ -19,9 +19,7 @@ class Problem(Charging):
     region: Region | None = None  # in later rounds: a controller that keeps within it is corrected sooner
     tether: np.ndarray | None = None  # (T,) likewise: a weight for ½|change in p + jq|² from the last plan
     model_error_pu: float = 0.0  # by which the last round's model missed: much more accuracy is wasted
-    slack_pu: np.ndarray | None = (
-        None  # (T,) in rolling mode: the violation that a later step may have for now
-    )
+    slack_pu: np.ndarray | None = None  # (T,) when rolling: what a later step may be broken by for now
 
     @property
     def limits(self) -> tuple[Limits, ...]:

@@ -162,8 +162,10 @@ def solve_baseline(grid: Grid, horizon: Horizon, origin: str) -> Flow:
     baseline = solve_horizon(grid, idle, idle)
     if len(failed := np.flatnonzero(~baseline.converged)):
         raise InputError(
-            f"{origin}: even without EVs the power flow or its controls do not settle in {len(failed)} steps, "
-            f"first at {horizon.labels[failed[0]]}. Lower load.scale, or check the load's unit and the controls."
+            f"{origin}: even without EVs the power flow or its controls do not settle in "
+            f"{len(failed)} steps, "
+            f"first at {horizon.labels[failed[0]]}. Lower load.scale, or check the load's unit and "
+            "the controls."
         )
     return baseline
 

@@ -206,7 +206,7 @@ def inspect(
     feeder: Annotated[str, typer.Argument(help=f"{FeederHelp} Or a scenario, with its files.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON, with every customer point.")] = False,
 ) -> None:
-    """Show what a feeder holds: nodes, customers, voltage levels, regulators and warnings; and how files are read."""
+    """Show a feeder's nodes, customers, voltage levels, regulators and warnings, and how files are read."""
     with _reported():
         from cosim.inspection import describe, in_words
 

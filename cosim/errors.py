@@ -15,7 +15,7 @@ class InputError(CosimError):
 
 
 class SolverError(CosimError):
-    """A numerical solve or a negotiation failed, or a controller returned something that is not a schedule."""
+    """A numerical solve or a negotiation failed, or a controller returned what is not a schedule."""
 
 
 def all_at_once(faults: Sequence[str]) -> None:

@@ -126,7 +126,8 @@ def reasons(replay: Replay, voltage: Voltage, thermal: Thermal, forced: ForcedHa
         found.append(_harmful_load(replay) if standard.no_worse else overload(thermal))
     if found and forced:
         found.append(
-            f"No schedule can avoid harm of {forced.harm_pu:.2g} p.u., by the linear model of the last round: "
+            f"No schedule can avoid harm of {forced.harm_pu:.2g} p.u., by the linear model of the "
+            "last round: "
             f"what {some(forced.ev_ids)} must draw for their targets bears on {some(forced.limits)}, "
             f"in the steps of {some(forced.times)}."
         )
@@ -155,8 +156,10 @@ def _harmful_load(replay: Replay) -> str:
     case = replay.case
     conductor, step = divmod(int(np.nanargmax(replay.harm_pu[1])), len(case.times))
     return (
-        f"{case.grid.feeder.conductors.label[conductor]} carries {replay.loading[conductor, step]:.1%} of its rating "
-        f"at {case.times[step]}, against {case.standard.loading(case.baseline)[conductor, step]:.1%} without EVs."
+        f"{case.grid.feeder.conductors.label[conductor]} carries "
+        f"{replay.loading[conductor, step]:.1%} of its rating "
+        f"at {case.times[step]}, against {case.standard.loading(case.baseline)[conductor, step]:.1%} "
+        "without EVs."
     )
 
 

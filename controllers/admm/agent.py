@@ -80,7 +80,8 @@ class Agents:
     def _welcome(self, rules: Welcome) -> None:
         if rules.horizon_steps != self._charging.steps:
             raise MessageError(
-                f"the operator's horizon has {rules.horizon_steps} steps, and the agents' has {self._charging.steps}"
+                f"the operator's horizon has {rules.horizon_steps} steps, and the agents' has "
+                f"{self._charging.steps}"
             )
         self._rules = rules
 
@@ -92,7 +93,7 @@ class Agents:
             self._told[self._seated, self._window] = self.seats.told
 
     def _register(self, roster: Roster) -> bytes:
-        """Take our places. An EV whose plan is new, or no longer fits, tells the operator the one that does."""
+        """Take our places. An EV whose plan is new, or no longer fits, registers the one that does."""
         self._note_told()
         self._iterating, window = False, slice(roster.start, roster.end)
         if window != self._window:

@@ -91,7 +91,7 @@ def _dense(
 
 
 def _nonzero(block: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Its rows' numbers of entries, their columns and values, and its diagonal. Distant rows do not overlap."""
+    """Its rows' lengths, their columns and values, and its diagonal. Distant rows do not overlap."""
     row, column = np.nonzero(block)
     return np.bincount(row, minlength=len(block)), column, block[row, column], block.diagonal()
 

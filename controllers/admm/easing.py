@@ -99,7 +99,7 @@ class Easing:
         return [x.reach(self._plugged_kva * by_site) / np.maximum(reach, IMMOVABLE_PU) for x, reach in pairs]
 
     def follow(self, survey: Survey, margin_pu: float, dearness: np.ndarray, iteration: int) -> None:
-        """Where the (S, T) `dearness` is over 1, ask no more mending than the plans achieve, and less if they do harm."""
+        """Where the (S, T) `dearness` is over 1, ask no more mending than the plans achieve without harm."""
         self.yielding, harms = True, survey.harm()
         if not self._settled and iteration >= self._mark[0] + _PATIENCE:
             left = total_pu(survey.excess)
@@ -130,7 +130,7 @@ class Easing:
 def broken_sums(
     rows: Coupling, weights: np.ndarray, excess: np.ndarray, lowered: np.ndarray, above_pu: float
 ) -> Iterator[tuple[np.ndarray, float]]:
-    """The weights and the deficit of each part of a weighted sum that stays broken when its sites do their utmost.
+    """The weights and deficit of each part of a weighted sum that stays broken when all do their utmost.
 
     Rows that share no site are parts of their own, so that a sound district does not hide a hopeless one.
     """

@@ -48,7 +48,8 @@ class Ledger:
             values[said.sender] = column
         if len(absent := roster.members[np.isnan(self._figures["protocol"][roster.members])]):
             raise MessageError(
-                f"{len(absent)} EVs did not register, the first being {self.names[absent[0]]}. Give each EV to one group of agents"
+                f"{len(absent)} EVs did not register, the first being {self.names[absent[0]]}. Give "
+                "each EV to one group of agents"
             )
         self.named[roster.named] = True
         self.told[said.sender, window] += said.change
@@ -58,8 +59,8 @@ class Ledger:
     def _add_up(self) -> None:
         roster, figures = self.roster, self._figures
         self.active, site = roster.members[roster.active > 0], roster.site[roster.active > 0]
-        stay = (figures[x][self.active] - roster.start for x in ("first_step", "end_step"))
-        plugged, kva = plugged_in(*stay, roster.end - roster.start), figures["inverter_kva"][self.active]
+        first, end = (figures[x][self.active] - roster.start for x in ("first_step", "end_step"))
+        plugged, kva = plugged_in(first, end, self.steps), figures["inverter_kva"][self.active]
         # (S, T) each: the active chargers, their ratings, and the power of all members and of the cut off.
         self.plugged = summed_by_site(1.0 * plugged, site, roster.sites)
         self.plugged_kva = summed_by_site(plugged * kva[:, None], site, roster.sites)

@@ -72,7 +72,7 @@ class Line:
         return said
 
     def utmost(self, weights: np.ndarray) -> np.ndarray:
-        """(n, S): how far the EVs of each site could lower each of the sums of rows that have these weights."""
+        """(n, S): how far each site's EVs could lower each of the sums of rows with these weights."""
         said, roster = self.ask(Poll(mean=True, weights=weights.ravel())), self.ledger.roster
         site = roster.site[np.searchsorted(roster.members, said.sender)]
         return np.array([np.bincount(site, x, roster.sites) for x in said.figures.T[1:]])

@@ -1,4 +1,4 @@
-"""The decentralised controller: it sets operator and agents going in lockstep, and makes things fail on cue."""
+"""The decentralised controller: it runs operator and agents in lockstep, and makes things fail on cue."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -141,7 +141,7 @@ class Admm:
         outages = [x.among(self._members) for x in self._settings.outages]
         group = membership(self._topology(self._members), outages, overall)
         graph, ledger = group.graph, self._line.ledger
-        self.record.note(group, [ledger.names[x] for x in self._members])
+        self.record.note(group, [ledger.names[x] for x in self._members.tolist()])
         named = self._members[~ledger.named[self._members]]
         links = np.empty((0, 2), int) if graph.is_complete else graph.links()
         roster = Roster(
@@ -164,7 +164,8 @@ class Admm:
         entries = 2 * problem.voltage.baseline_sq.size * len(problem.fleet)
         if not self._settings.screening and (entries > _MAX_ENTRIES or problem.thermal):
             raise ProblemError(
-                f'controller.rows = "all" takes voltage limits only, and at most {_MAX_ENTRIES:,} multipliers '
+                f'controller.rows = "all" takes voltage limits only, and at most {_MAX_ENTRIES:,} '
+                "multipliers "
                 f'(EVs × rows); this run has {entries:,}. Use "screened".'
             )
 

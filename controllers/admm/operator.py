@@ -5,6 +5,7 @@ The operator holds the grid model and the public tariff. It solves nothing for a
 
 from dataclasses import dataclass, replace
 from enum import Enum
+from typing import Any
 
 import numpy as np
 
@@ -24,10 +25,8 @@ _NEAR_PU = 0.01  # a poll adds rows this close to their bound too, and a new rou
 _GAP = 1.3e-3  # of the energy cost: the proven distance from the optimum at which to stop
 _MARGIN_COST, _MAX_MARGIN_PU = 7e-4, 1.5e-3  # bounds are drawn in by what this share of the cost buys
 _MARGIN_OF_REACH, _MARGIN_FLOOR = 0.015, 0.2
-_PATIENT, _MANY_ROWS = (
-    300,
-    1000,
-)  # iterations, fewer with more rows than this, beyond which that distance and that share grow in proportion
+# Beyond so many iterations, or fewer with more rows than this, that distance and share grow in proportion.
+_PATIENT, _MANY_ROWS = 300, 1000
 _OF_MODEL_ERROR = 0.25  # the violation that is accepted grows too, up to this share of the model's error
 _HOPELESS = 4.0  # times that patience: where limits have given way, it then grows without bound
 _YIELDING_LAXITY = 30.0  # and they are this much larger where limits give way, since cost then comes last
@@ -119,7 +118,7 @@ class Operator:
         self._send(replace(message, opens=True, threshold=threshold, tether=tether), whole=True)
 
     def review(self, iteration: int, may_stop: bool) -> Ending | None:
-        """If it is time to look: stop, or else ease what cannot be kept, add rows and adapt the step sizes."""
+        """When a review is due: stop, or else ease what cannot be kept, add rows and adapt step sizes."""
         line, easing, watching = self._line, self._easing, len(self.watch.keys) > 0
         if (watching and iteration < self._due) or (line.rules.all_rows and not may_stop):
             return None
@@ -193,7 +192,7 @@ class Operator:
         return self._survey.beyond(self.watch.keys) - self._easing.room(self.watch.keys)
 
     def _money(self) -> float:
-        """The size of the members' energy cost, past steps included, or a little of the turnover where costs and earnings cancel."""
+        """The members' energy cost, past steps included, or a little of the turnover if it cancels out."""
         ledger, p_kw = self._ledger, self._ledger.site_kva.real
         per_kw = max(0.003 * float(abs(self._tariff).max()), 0.01 * ledger.stiffness * ledger.typical_kva)
         return max(
@@ -202,7 +201,7 @@ class Operator:
         )
 
     def _near_optimal(self, iteration: int, regret: float | None) -> bool:
-        """By weak duality, the distance from the optimum is at most all regrets plus the price of unused room."""
+        """By weak duality, the optimum is no further than all regrets plus the price of unused room."""
         allowed = _GAP * self._laxity * self._money() + float(self._prices @ self._excess())
         hopeful = regret is None and allowed > 0.1 * _GAP * self._money() and iteration >= self._prove_from
         if hopeful and self._line.likely_regret(self._prices, iteration) < 0.6 * allowed:
@@ -261,7 +260,7 @@ class Operator:
         return True
 
     def _margin_pu(self) -> np.ndarray:
-        """(M,): how far each bound is drawn in, so that plans that circle it keep the limit. Cheap rows get more."""
+        """(M,): how far each bound is drawn in, so that plans that circle it keep the limit."""
         prices, most = (
             self._prices,
             _MARGIN_OF_REACH * tuning.summed(self.watch.coupling, 1, self._ledger.plugged_kva),
@@ -292,4 +291,5 @@ class Operator:
             bound = rows.load(ledger.site_kva - ledger.fixed_kva) - excess
             figures |= {"excess": excess[new], "step_size": c[sent], "bound": bound[sent]}
         kind = np.float64 if line.rules.exact else np.float32
-        line.tell(replace(message, **{name: x.astype(kind) for name, x in figures.items()}), rows)
+        rounded: dict[str, Any] = {name: x.astype(kind) for name, x in figures.items()}
+        line.tell(replace(message, **rounded), rows)

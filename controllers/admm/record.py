@@ -1,4 +1,4 @@
-"""The convergence record. It is the simulation's instrument: it may look at every plan, and decides nothing."""
+"""The convergence record: the simulation's instrument, which may look at every plan and decides nothing."""
 
 import math
 from collections.abc import Sequence
@@ -55,10 +55,11 @@ class Record:
 
 
 class Instrument:
-    """Measures the plans of the `groups` in this process. Of other agents it has what the operator was told."""
+    """Measures the plans of the `groups` in this process, and of others what the operator was told."""
 
     def __init__(self, groups: Sequence[Agents] = ()) -> None:
-        self._groups, self._problem = groups, None
+        self._groups = groups
+        self._problem: Problem | None = None
         self._survey: Survey | None = None
 
     def measure(self, problem: Problem, ledger: Ledger) -> tuple[float, float]:

@@ -75,8 +75,11 @@ class Survey:
 
     def harm(self) -> list[np.ndarray]:
         """The excess, less what was there without EVs."""
-        parts = zip(self.limits, self.excess, self.side, strict=True)
-        return [excess - x.existing(*np.indices(side.shape, sparse=True), side) for x, excess, side in parts]
+        found = []
+        for limits, excess, side in zip(self.limits, self.excess, self.side, strict=True):
+            index, step = np.ogrid[: len(side), : side.shape[1]]
+            found.append(excess - limits.existing(index, step, side))
+        return found
 
     def worst_keys(
         self,

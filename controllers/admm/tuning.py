@@ -39,7 +39,7 @@ class Springs:
         self._relative[window] = np.maximum(self._relative[window] / factor, _FIRST_STIFFNESS)
 
     def soften(self) -> None:
-        """Springs that stiffened against a limit out of reach would turn a new model's change into wild prices."""
+        """Springs that stiffened against a hopeless limit would turn a new model into wild prices."""
         np.minimum(self._relative, _SOFT, out=self._relative)
 
     def mark(self, ledger: Ledger, rows: Coupling, prices: np.ndarray) -> None:

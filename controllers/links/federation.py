@@ -143,11 +143,13 @@ class Federate:
         groups, present = [f"{GROUP}{i + 1}" for i in range(count)], self.members()
         if missing := [x for x in (OPERATOR, *groups) if x not in present]:
             raise LinkError(
-                f"{', '.join(missing)} did not join within {address.timeout_seconds:g} s (controller.timeout_seconds)."
+                f"{', '.join(missing)} did not join within {address.timeout_seconds:g} s "
+                "(controller.timeout_seconds)."
             )
         if self._busy or len(present) > count + 1:
             raise LinkError(
-                f"{', '.join(present)} have joined, but the broker waits for more, or controller.processes is not "
+                f"{', '.join(present)} have joined, but the broker waits for more, or "
+                "controller.processes is not "
                 "the number of groups."
             )
         return groups
@@ -263,7 +265,7 @@ def _checked(heard: list[tuple[str, bytes]], senders: list[str]) -> bytes:
 
 
 def serve(group: Group, number: int, count: int, address: Address) -> None:
-    """Carry the turns of one group of `count` until the operator says to stop. The operator may take any time over a replay."""
+    """Carry the turns of one group of `count`, until the operator, which may take any time, says stop."""
     own, fault = Federate(f"{GROUP}{number}", address), "it was interrupted"
     try:
         others, said, over = [x for x in own.join(count) if x != own.name], b"", False

@@ -37,7 +37,7 @@ class Memory:
     def exchange(self, downlink: bytes) -> bytes:
         """Each group in turn, none hearing another before the next turn."""
         sent = [group.turn(downlink, self._among_agents) for group in self._groups]
-        self._among_agents = b"".join(filter(is_for_agents, sent))
+        self._among_agents = b"".join(x for x in sent if is_for_agents(x))
         return b"".join(sent)
 
     def close(self) -> None:

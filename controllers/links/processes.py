@@ -17,7 +17,7 @@ _ONE_THREAD = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NU
 
 
 class Processes:
-    """A `Carrier`. Each process runs `module`, and reads one line from its input: its parcel, and where to join.
+    """A `Carrier`. Each process runs `module`, and reads from its input its parcel and where to join.
 
     A process ends when its input closes, so none outlives this one, however that ends.
     """

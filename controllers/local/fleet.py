@@ -120,8 +120,10 @@ def within(charging: Charging, start: int, end: int, past_kw: np.ndarray) -> Cha
         initial_kwh=initial,
         target_kwh=np.where(seen < stay, paced, target),
     )
-    prices = (x[start:end] for x in (charging.price, charging.feed_in_price))
-    return Charging(fleet, charging.step_hours, *prices, charging.kappa, charging.reactive_weight)
+    price, feed_in_price = charging.price[start:end], charging.feed_in_price[start:end]
+    return Charging(
+        fleet, charging.step_hours, price, feed_in_price, charging.kappa, charging.reactive_weight
+    )
 
 
 def steady(charging: Charging) -> Schedule:

@@ -36,7 +36,8 @@ _CLOCK = re.compile(
 _EXCEL_EPOCH_DAYS = 25_569
 # After a time: a zone, or a mark on the hour that comes twice.
 _LABEL = re.compile(
-    r"(?<=[\dm])(?: ?[(\[](?P<bracketed>[a-z][\w/+:-]*)[)\]]| (?![ap]\.?m\b)(?P<word>[a-z]{3,4}|[a-z]+/[\w/]+)| ?(?P<mark>[bx*])|(?<=:\d\d) ?a)$"
+    r"(?<=[\dm])(?: ?[(\[](?P<bracketed>[a-z][\w/+:-]*)[)\]]| (?![ap]\.?m\b)(?P<word>[a-z]{3,4}|"
+    r"[a-z]+/[\w/]+)| ?(?P<mark>[bx*])|(?<=:\d\d) ?a)$"
 )
 _SECOND_PASS = re.compile(r"(?<=\d)[ab](?=:\d\d)")
 _RANGE = re.compile(
@@ -163,7 +164,7 @@ def parse_stamp(text: str, day_first: bool = True) -> tuple[float, float] | None
 def read_stamps(
     table: Table, columns: list[pd.Series], required: bool = True, zone: str | None = None
 ) -> list[Stamps]:
-    """Columns of dates and times, which share one order of day and month. `zone` is the one in their header."""
+    """Columns of dates and times, which share one order of day and month. `zone` is from their header."""
     texts = [x for x in pd.concat(columns).unique() if x.casefold() not in MISSING]
     daily = bool(texts) and all(re.search("[:h]|[ap]m", _tidy(x)) and clock_seconds(_tidy(x)) for x in texts)
     day_first = daily or _day_first(table, texts)
@@ -203,12 +204,12 @@ def _holds_zones(table: Table, i: int) -> bool:
     cells = [x for x in table.cells[i].iloc[:3] if x]
     named = says(table.header[i], _ZONE_COLUMN, "timezone|utcoffset")
     # "CET" may also be a price area, but no other column holds "Europe/Oslo".
-    plainly = all("/" in x and "/" in (named_zone(x) or "") or x in ("UTC", "CET", "CEST") for x in cells)
+    plainly = all(("/" in x and "/" in (named_zone(x) or "")) or x in ("UTC", "CET", "CEST") for x in cells)
     return bool(cells) and (named or (plainly and says(table.header[i], "zone|clock|")))
 
 
 def _flagged(table: Table) -> np.ndarray:
-    """Where a column marks the repeated hour. One that marks summer time adds nothing to the order of rows."""
+    """Where a column marks the repeated hour. One that marks summer time adds nothing to the rows' order."""
     for i, header in enumerate(table.header):
         if says(header, "repeated|dst|dstflag|sommerzeit"):
             table.used[i] = "repeated hour"

@@ -46,7 +46,7 @@ def read_days(table: Table, horizon: Horizon) -> Days | None:
         for i, head in heads.items()
         if (x := re.fullmatch(r"(\d\d?(?::\d\d)?) ?[-–] ?\d\d?(?::\d\d)?h?", head))
     }
-    clocks = {i: x[0] for i, head in (heads | spans).items() if ":" in head and (x := clock_seconds(head))}
+    clocks = {i: at[0] for i, head in (heads | spans).items() if ":" in head and (at := clock_seconds(head))}
     counts = {i: x for i, head in heads.items() if (x := _NUMBERED.fullmatch(head))}
     if len(clocks) < _FEWEST and not _cover_a_day([int(x[1]) for x in counts.values()]):
         return None
@@ -72,13 +72,13 @@ def read_days(table: Table, horizon: Horizon) -> Days | None:
         seconds = np.array(list(clocks.values()), float)
         seconds[-1] = seconds[-1] or DAY
         step = float(np.median(np.diff(seconds)))
-        at_end = table.settings.stamps == "end" if table.settings.stamps else seconds[-1] == DAY
+        at_end = table.stamps == "end" if table.stamps else seconds[-1] == DAY
         stamps = replace(days, wall=days.wall + np.tile(seconds, len(table)))
         return Days(table, Timing(stamps, at_end, usual=step), values, units)
     count = np.array([int(x[1]) for x in counts.values()])
     count -= count.min()
     step = 3600 / round(count.max() / 24)
-    at_end = table.settings.stamps == "end" or says(table.header[periods[0]], END)
+    at_end = table.stamps == "end" or says(table.header[periods[0]], END)
     count -= (
         at_end
         and "0" in {str(int(x[1])) for x in counts.values()}

@@ -26,7 +26,9 @@ _COLUMNS = (
         "target_kwh": "target(energy)?(k?wh)?",
         "min_kwh": "min(imum)?(k?wh)?",
         "max_kwh": "max(imum)?(k?wh)?",
-        "charge_kw": "(charger?|rated|maxcharge|max)(power|rate)?k?w|(charger?|rated|max)(power|rate)|pmax(k?w)?",
+        "charge_kw": (
+            "(charger?|rated|maxcharge|max)(power|rate)?k?w|(charger?|rated|max)(power|rate)|pmax(k?w)?"
+        ),
         "discharge_kw": "(max)?discharge(power|rate)?(k?w)?",
         "inverter_kva": "inverter(k?va)?|kva",
         "charge_efficiency": "chargingefficiency",

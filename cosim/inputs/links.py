@@ -87,7 +87,7 @@ def read_outages(
 
     In rolling mode there is no one graph, and each EV draws its own lot, whatever the fleet's size.
     """
-    number, rng, outages = _numbers(fleet), np.random.default_rng([settings.seed, 1]), []
+    number, rng, outages = _numbers(fleet), np.random.default_rng([settings.seed, 1]), list[Outage]()
     for failure in settings.failures or ():
         named = [*failure.evs, *(x for link in failure.links for x in link)]
         all_at_once(

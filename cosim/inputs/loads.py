@@ -123,5 +123,6 @@ def _question(
         notes.warnings.append(
             f"With {table.path.name} the feeder peaks at {peak:,.1f} kW, against a nominal {usual:,.1f} kW"
             + f" and {supply_kva:,.0f} kVA of transformers" * overloads
-            + '. Check its unit and columns. If its series is not one load\'s power, set load.measures to "feeder" or "shape".'
+            + ". Check its unit and columns. If its series is not one load's power, "
+            'set load.measures to "feeder" or "shape".'
         )

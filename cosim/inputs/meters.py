@@ -21,10 +21,16 @@ from cosim.scenario.model import LoadSettings
 _UNIT = "([km]?wh?)?"
 COLUMNS = TIME_COLUMNS | {
     "multiplier": "(load)?(mult|multiplier|factor)|pu|loadpu",
-    "load": rf"(global|total|net)?(active|real)?({quantities.LOAD}|value|valeur|wert|valor|p|gc)(active|activa|attiva)?{_UNIT}|[km]?wh?",
+    "load": (
+        rf"(global|total|net)?(active|real)?({quantities.LOAD}|value|valeur|wert|valor|p|"
+        rf"gc)(active|activa|attiva)?{_UNIT}|[km]?wh?"
+    ),
     "controlled_load": "cl",
     "solar": rf"({quantities.SOLAR}|gg){_UNIT}",
-    "customer": "(customer|meter|household|house|home|site)(id|no|number|name)?|nmi|mpan|mprn|cups|esiid|lclid|loadname|id",
+    "customer": (
+        "(customer|meter|household|house|home|site)(id|no|number|name)?|nmi|mpan|mprn|cups|"
+        "esiid|lclid|loadname|id"
+    ),
     "category": "(consumption)?category",
 }
 _IS_SOLAR = {"gc": False, "cl": False, "gg": True}  # Ausgrid: general, controlled load, gross generation
@@ -106,7 +112,8 @@ def _kind(table: Table, header: str, values: np.ndarray, unit: str) -> Kind:
             and len(set(known)) > 8
         ):
             raise table.error(
-                f"{header!r} only rises, like a meter's total. {table.advice('running_total', 'true or false')}"
+                f"{header!r} only rises, like a meter's total. "
+                f"{table.advice('running_total', 'true or false')}"
             )
     if total and not (unit.endswith("h") and quantities.only_rises(values)):
         raise table.error(
@@ -181,10 +188,10 @@ def _direction(table: Table) -> int | None:
     """A column of text that says of each row whether it is import or export, and perhaps in what unit."""
     for i in (i for i in table.unused() if i not in table.left):
         kinds = table.cells[i].unique()
-        if len(kinds) <= 6 and all(says(x, f"{quantities.LOAD}|{quantities.SOLAR}") for x in kinds):
-            if any(says(x, quantities.SOLAR) or stated_unit(x) for x in kinds):
-                table.used[i] = "direction"
-                return i
+        flows = len(kinds) <= 6 and all(says(x, f"{quantities.LOAD}|{quantities.SOLAR}") for x in kinds)
+        if flows and any(says(x, quantities.SOLAR) or stated_unit(x) for x in kinds):
+            table.used[i] = "direction"
+            return i
     return None
 
 

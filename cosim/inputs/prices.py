@@ -16,7 +16,10 @@ from cosim.inputs.words import says
 from cosim.scenario.model import Band, TariffSettings
 
 _COLUMNS = TIME_COLUMNS | {
-    "price": ".*(price|preis|prix|pris|prijs|precio|prezzo|preco|hinta|cena).*|rrp|lmp|tariff|rate|unitrate|.*perkwh"
+    "price": (
+        ".*(price|preis|prix|pris|prijs|precio|prezzo|preco|hinta|cena).*|rrp|lmp|tariff|rate|"
+        "unitrate|.*perkwh"
+    )
 }
 _DEFAULT_BANDS = [Band(start="14:00", end="20:00", price=0.54), Band(start="22:00", end="07:00", price=0.15)]
 _DEFAULT_PRICE = 0.23

@@ -12,7 +12,7 @@ from cosim.inputs.timing import kind_of_time
 from cosim.inputs.units import CURRENCY, is_real, stated_unit
 from cosim.inputs.words import BRACKETS, plain, says, words
 
-# Whole words, and parts of words. The first kinds hold whatever the unit; the others yield to one of real power.
+# Whole words, and parts of words. The first kinds hold whatever the unit; the rest yield to real power.
 _DECISIVE = {
     "reactive or apparent power": (
         r"q(load|net|tot(al)?)",
@@ -75,7 +75,7 @@ _MAINS_V = np.array([100, 110, 120, 127, 208, 220, 230, 240, 277, 400, 415, 480]
 
 
 def set_aside(table: Table, customers: Collection[str]) -> None:
-    """Note in `table.left` each column of numbers that is not real power or energy, by its header and unit."""
+    """Note in `table.left` each column of numbers that by header or unit is not real power or energy."""
     headers = [table.header[i] for i in table.unused()]
     lettered, has_p = (any(letter in words(x) for x in headers) for letter in "bp")
     for i in table.unused():
@@ -110,7 +110,8 @@ def bare_name(header: str) -> str:
 
 def _by_name(table: Table, i: int, lettered: bool, has_p: bool) -> str | None:
     header = table.header[i]
-    text = f"{header} ({' '.join(measured(table.rows(slice(5)), i, False, strict=False, beside_only=True)[1][:1])})"
+    beside = measured(table.rows(slice(5)), i, False, strict=False, beside_only=True)[1][:1]
+    text = f"{header} ({' '.join(beside)})"
     unit = stated_unit(text)
     if unit and not is_real(unit):
         return "reactive or apparent power"
@@ -166,11 +167,8 @@ def _by_values(table: Table, i: int) -> str | None:
 def only_rises(values: np.ndarray) -> bool:
     """In the order of the file, or against it."""
     moves = np.diff(values[np.isfinite(values)])
-    return (
-        len(moves) > 1
-        and bool((moves >= 0).all() or (moves <= 0).all())
-        and np.count_nonzero(moves) > len(moves) / 4
-    )
+    one_way = (moves >= 0).all() or (moves <= 0).all()
+    return bool(len(moves) > 1 and one_way and np.count_nonzero(moves) > len(moves) / 4)
 
 
 def is_running_total(header: str, values: np.ndarray) -> bool:
@@ -198,13 +196,11 @@ def refuse_doubts(table: Table, columns: list[int]) -> None:
         if not has_unit and (kind := _by_values(table, i)) and (kind == "a flag" or size > 5 * min(sizes))
     ]
     aspects = [{x for x in words(header) if re.fullmatch(_ASPECT, x)} for header in headers]
-    if (
-        doubts
-        or any(x != aspects[0] for x in aspects)
-        or (any(stated) and not all(stated) and not table.settings.unit)
-    ):  # type: ignore[attr-defined]
+    partly_stated = any(stated) and not all(stated) and not getattr(table.settings, "unit", None)
+    if doubts or partly_stated or any(x != aspects[0] for x in aspects):
         raise table.error(
-            f"columns {', '.join(map(repr, headers[:12]))} could each be the load{'; ' * bool(doubts)}{', '.join(doubts)}. "
+            f"columns {', '.join(map(repr, headers[:12]))} could each be the "
+            f"load{'; ' * bool(doubts)}{', '.join(doubts)}. "
             f"{table.mapping_advice('load')} If each is a customer, set load.assign."
         )
 

@@ -48,7 +48,7 @@ def around_horizon(table: Table, stamps: Stamps, horizon: Horizon) -> np.ndarray
 def on_steps(
     table: Table, timing: Timing, values: np.ndarray, horizon: Horizon, kind: Kind = "rate", what: str = ""
 ) -> np.ndarray:
-    """(T,): the mean over each step. Amounts per interval, and running totals of them, become rates per hour."""
+    """(T,): the mean over each step. Amounts per interval, and running totals, become rates per hour."""
     if len(values) > 1 and timing.stamps.wall[0] > timing.stamps.wall[-1] and not timing.stamps.daily:
         timing, values = timing[::-1], values[::-1]
     if timing.stamps.daily:

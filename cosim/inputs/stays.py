@@ -34,7 +34,7 @@ STAY_COLUMNS = {
 def read_stays(table: Table, horizon: Horizon, required: bool) -> tuple[Table, pd.DataFrame]:
     """The rows that are data, and their instants. Each comes from one column, or from a date and a time."""
     dates = [table.find("arrival_date"), table.find("departure_date")]
-    one_date, times = dates[0] is not None and dates[1] is None, []
+    one_date, times = dates[0] is not None and dates[1] is None, list[int | None]()
     for name, words, date in zip(("arrival", "departure"), (_ARRIVE, _LEAVE), dates, strict=True):
         table, own = _with_clock(table, name, words, dates[0] if one_date else date)
         dates[len(times)], time = own
@@ -95,6 +95,7 @@ def _refuse_unused_times(table: Table, dates: list[int | None], times: list[int 
             ]
             if unused:
                 raise table.error(
-                    f"{table.header[date]!r} has no time of day, which {' or '.join(map(repr, unused))} may hold. "
+                    f"{table.header[date]!r} has no time of day, which "
+                    f"{' or '.join(map(repr, unused))} may hold. "
                     f"{table.mapping_advice(name)}"
                 )

@@ -100,7 +100,7 @@ def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -
 def generated_fleet(
     settings: FleetSettings, feeder: Feeder | None, horizon: Horizon, notes: Notes
 ) -> pd.DataFrame:
-    """A stay for each EV around the first night that the horizon covers best, or with `daily` on every night."""
+    """A stay for each EV on the first night that the horizon covers best, or with `daily` on every night."""
     from scipy.special import ndtr, ndtri
 
     count = asked_size(settings, feeder, DEFAULT_SHARE) or 0
@@ -112,7 +112,8 @@ def generated_fleet(
     overlap = np.minimum(nights + length, end) - np.maximum(nights, start)
     if overlap.max() < 3600 * horizon.step_hours:
         raise InputError(
-            f"EVs that stay from {settings.arrival} to {settings.departure} have no whole step in the horizon, "
+            f"EVs that stay from {settings.arrival} to {settings.departure} have no whole step in the "
+            "horizon, "
             f"{horizon.span()}. Set fleet.arrival and fleet.departure, or the horizon."
         )
     main = int(overlap[:2].argmax())
@@ -139,7 +140,8 @@ def generated_fleet(
     notes.read.append(
         f"Generated {count:,} EVs at {len(_customers(feeder)):,} customers with seed {settings.seed}: "
         + (f"{len(chosen)} stays each, every one counted as an EV" if len(chosen) > 1 else "one stay each")
-        + f", from about {settings.arrival} to about {settings.departure}, needing about {settings.energy_kwh:g} kWh"
+        + f", from about {settings.arrival} to about {settings.departure}, needing about "
+        f"{settings.energy_kwh:g} kWh"
         + (f"; {short} stays are too short for that and need less." if short else ".")
     )
     stays["ev_id"] = [

@@ -47,6 +47,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.cells)
 
+    @property
+    def stamps(self) -> str | None:
+        """The end of its interval that a time marks, if the scenario says."""
+        return getattr(self.settings, "stamps", None)
+
     def rows(self, keep: np.ndarray | slice) -> "Table":
         """The same table with only some rows."""
         return replace(self, cells=self.cells.iloc[keep])
@@ -56,8 +61,8 @@ class Table:
         headers = ["" if i in self.left else x for i, x in enumerate(self.header)]
         found = _matches(headers, name, self.vocabulary, self.settings)
         if len(found) > 1:
-            headers = " and ".join(repr(self.header[i]) for i in found)
-            raise self.error(f"columns {headers} could each be {name}. {self.mapping_advice(name)}")
+            both = " and ".join(repr(self.header[i]) for i in found)
+            raise self.error(f"columns {both} could each be {name}. {self.mapping_advice(name)}")
         if not found and name in (self.settings.columns or {}):
             raise self.error(f"no column is called {self.settings.columns[name]!r}. {self._listing()}")  # type: ignore[index]
         if found:
@@ -203,9 +208,10 @@ def _best_header(reading: Reading, vocabulary: Vocabulary, settings: TableSettin
         above = 0 if _is_units(cells) else width
         if wider_above and not above:
             continue
-        if width > 1 and sum(cell[:1].isdigit() for cell in cells[:4]) >= min(width, 3) and best[1] > 1:
-            if not (any(map(str.isalpha, cells[0][:1])) and width > 12 >= best[1]):
-                continue  # values, below a row that could head them
+        numeric = width > 1 and sum(cell[:1].isdigit() for cell in cells[:4]) >= min(width, 3)
+        heads_hours = cells[0][:1].isalpha() and width > 12 >= best[1]
+        if numeric and best[1] > 1 and not heads_hours:
+            continue  # values, below a row that could head them
         dated = re.match(r"\d{1,4}[-./ ]\w{1,3}[-./ ]\d{1,4}", cells[0])
         words = [cell for cell in cells[:200] if cell and not cell[0].isdigit() and not dated]
         known = sum(bool(_matches(words, name, vocabulary, settings)) for name in vocabulary) if words else 0

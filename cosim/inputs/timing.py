@@ -19,12 +19,16 @@ from cosim.scenario.model import SeriesSettings
 _ZONE = "(utc|gmt|local|cet)?"
 _SPAN = "(interval|period|hour|delivery|time|datetime|date|valid)"
 TIME_COLUMNS = {
-    "time": rf"{_ZONE}(reading|local)?(time|timestamp|datetime|dateandtime|zeit|uhrzeit|zeitstempel|tid|heure|mtu|"
+    "time": rf"{_ZONE}(reading|local)?(time|timestamp|datetime|dateandtime|"
+    "zeit|uhrzeit|zeitstempel|tid|heure|mtu|"
     rf"hour|clock|tstp|settlementdate|horodate|from|{_SPAN}?(start|starting|begin|beginning|from)(time|date)?){_ZONE}",
     "date": "date|day|datum|dato|deliverydate|readingdate|fecha|data",
     "end": rf"(to|until|{_SPAN}?(end|ending|to)(time|date)?){_ZONE}",
 }
-START = "from|start(s|ing|time|date|zeit|tid)?|begin(ning|n)?|hb|von|ab|anfang|debut|de|desde|inicio|da|dal|inizio|van|fra|fran|od|alku"
+START = (
+    "from|start(s|ing|time|date|zeit|tid)?|begin(ning|n)?|hb|von|ab|anfang|debut|de|desde|inicio|"
+    "da|dal|inizio|van|fra|fran|od|alku"
+)
 END = "to|until|till?|end(s|e|ing|time|date|zeit)?|he|stop|bis|fin|hasta|fim|fine|tot|eind|slutt?|do|loppu"
 HOURS = "h|hr|he|hb|hours?|hourending|stunde|heures?|hora|ora|uur|timme|time|tunti|godzina|hodina"
 _PERIODS = "period|periode|periodo|interval|intervall|sp|slot|quarter|halfhour|hh|viertelstunde|tp|isp|ptu"
@@ -64,9 +68,7 @@ def read_timing(table: Table, horizon: Horizon) -> tuple[Table, Timing]:
     table, texts = table.rows(keep := data_rows(table, [texts])), texts[keep]
     market = plain(table.header[first.position]) == "settlementdate" and first.kind == "full"  # AEMO's
     known_end = market or plain(table.header[first.position]) == "horodate"  # and Enedis's
-    at_end = (
-        first.role == "end" or known_end if table.settings.stamps is None else table.settings.stamps == "end"
-    )
+    at_end = table.stamps == "end" if table.stamps else first.role == "end" or known_end
     zone = first.zone or (date and date.zone) or ("+10:00" if market and horizon.zone else None)
     starts, ends = halves(texts)
     ends = _texts(table, end_date or date, end) if end or end_date else ends
@@ -74,7 +76,7 @@ def read_timing(table: Table, horizon: Horizon) -> tuple[Table, Timing]:
     if time and time.kind == "count" and _is_count(table.cells[time.position]):
         timing = _counted(table, horizon, stamps, time)
     else:
-        timing = Timing(stamps, at_end and not finish, *finish)
+        timing = Timing(stamps, at_end and not finish, finish[0] if finish else None)
         timing = timing if finish else _with_durations(table, timing)
     near = around_horizon(table, timing.stamps, horizon)
     return table.rows(near), timing[near]
@@ -234,7 +236,7 @@ def _texts(table: Table, date: _Column | None, time: _Column | None) -> pd.Serie
 
 
 def _counted(table: Table, horizon: Horizon, days: Stamps, column: _Column) -> Timing:
-    """Hours or periods that are numbered through each day, with minutes or quarters beside them if there are any."""
+    """Hours or periods that are numbered through each day, with any minutes or quarters beside them."""
     assert isinstance(table.settings, SeriesSettings)
     header, cells = table.header[column.position], table.cells[column.position]
     count = cells.str.extract(r"(\d+)")[0].to_numpy(float)
@@ -280,7 +282,8 @@ def _with_durations(table: Table, timing: Timing) -> Timing:
             length, spacing = numbers(table, i), np.median(np.diff(np.unique(wall)))
             if (unit := spacing / max(float(np.median(length)), 1)) not in (1, 60, 3600):
                 raise table.error(
-                    f"{table.header[i]!r} does not fit the {spacing / 60:g} minutes between rows. Mend or remove it."
+                    f"{table.header[i]!r} does not fit the {spacing / 60:g} minutes between rows. "
+                    "Mend or remove it."
                 )
             table.used[i], other = (
                 "duration",

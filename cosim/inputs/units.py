@@ -5,7 +5,10 @@ import re
 CURRENCY = (
     r"[$€£¥¢]|(?<![a-z])(eur|euros?|usd|gbp|aud|nzd|cad|chf|nok|sek|dkk|pln|czk|huf|jpy|inr|kr|zł)(?![a-z])"
 )
-UNIT_LABEL = "(price|energy|value)?(units?|uom)(ofmeasure(ment)?|name)?|(mass)?einheit|unite|unidad|unita|eenheid|enhe[dt]|yksikko|jednost?ka"
+UNIT_LABEL = (
+    "(price|energy|value)?(units?|uom)(ofmeasure(ment)?|name)?|(mass)?einheit|unite|unidad|"
+    "unita|eenheid|enhe[dt]|yksikko|jednost?ka"
+)
 _ELECTRIC = r"[kmg]?(?:wh?|var?h?)"
 _OTHER = r"k?v|m?a|hz|[°º] ?[cf]|deg ?[cf]|%|p\.?u\.?|s|min|h|w/m[2²]|m[3³]|therms?"
 _PRICE = rf"(?:(?:{CURRENCY}|ct?|cents?|p|pence|[øöo]re|rp\.?) ?)+(?:(?:/|per) ?[km]wh)?|(?:/|per) ?[km]wh"

@@ -70,7 +70,7 @@ def rounds(
 def correct_until_it_holds(
     case: Case, controller: Controller, max_rounds: int, progress: Progress, solve: Solve | None = None
 ) -> Corrected:
-    """One plan for the whole case. The best replay is kept, and the one that ignores the network competes too."""
+    """One plan for the whole case. The best replay is kept, and ignoring the network competes too."""
     model, history, solve = Linearisation(case), [], solve or (lambda schedule, _: replayed(case, schedule))
     for replay, better in rounds(model, controller, solve, max_rounds, progress):
         history.append((model.change, replay.outcome))
@@ -88,12 +88,12 @@ def correct_until_it_holds(
         for i, (change, outcome) in enumerate(history, 1)
     ]
     return Corrected(
-        best, record, len(record), agreed, controller.proof and (controller.proof, model.problem)
+        best, record, len(record), agreed, (controller.proof, model.problem) if controller.proof else None
     )
 
 
 def rank(replay: Replay) -> tuple[int, float, float, float]:
-    """Lower is better: no collapse or trip, then the least harm, then the least violation, then the least cost."""
+    """Lower is better: no collapse or trip, then the least harm, the least violation, the least cost."""
     failures = replay.outcome.diverged_steps + len(replay.trips)
     return failures, replay.worst_harm_pu, replay.total_violation_pu, replay.outcome.objective
 

@@ -68,7 +68,7 @@ class Linearisation:
         return Expected(case, np.sqrt(squared.clip(0)), loading)
 
     def move_to(self, replay: Replay, expected: Expected) -> None:
-        """Take the replay's values, and its slopes where ours predicted poorly. Trust less where it surprised."""
+        """Take the replay's values, and its slopes where ours were poor. Trust less where it surprised."""
         case, site_kva, steps = self._case, self._case.site_kva(replay.schedule), np.arange(len(self._tether))
         power, first = (site_kva.real.copy(), site_kva.imag.copy()), case.problem.voltage
         # After a trip the network is another one, so the replay says nothing of ours.
@@ -103,7 +103,7 @@ class Linearisation:
         self.change += f"; swing halved in {failed.sum()} steps" * bool(failed.any())
 
     def _poorly_predicted(self, replay: Replay, expected: Expected) -> np.ndarray:
-        """(T,), judged at the points near a limit: on the last move, and on the whole move from the baseline."""
+        """(T,), judged near the limits: on the last move, and on the whole move from the baseline."""
         near = replay.judged_pu[0] > -_NEAR_PU
         missed, move = (
             np.where(near, abs(x - expected.v_pu), 0).max(axis=0) for x in (replay.v_pu, self._last_pu)
@@ -121,7 +121,7 @@ class Linearisation:
         beyond = [
             real - model.clip(0) for real, model in zip(replay.judged_pu, expected.judged_pu, strict=True)
         ]
-        return (np.vstack(beyond) > self._case.standard.tolerance_pu).any(axis=0)
+        return np.fmax.reduce(np.vstack(beyond)) > self._case.standard.tolerance_pu
 
     def _near_rows(self, replay: Replay, step: int) -> np.ndarray:
         """The points that are nearest to harm, and the regulators' sensors."""

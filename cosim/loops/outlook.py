@@ -1,4 +1,4 @@
-"""What a controller can know at one moment, as a case of its own, and the circuits on which it tries plans."""
+"""What a controller can know at one moment, as a case of its own, and the circuits that try its plans."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -91,7 +91,7 @@ class Trials:
         self._solved: dict[int, tuple[int, np.ndarray, Moment]] = {}  # by step: source, (S,) power, result
 
     def replay(self, window: Window, schedule: Schedule, expected: Expected) -> Replay:
-        """Later steps of a rolling plan are solved only where the model might mislead. Elsewhere it stands."""
+        """Later steps of a rolling plan are solved only where the model might mislead."""
         case, site_kva = window.case, self._at_all_sites(window, schedule)
         moments = [self._last(window, t) for t in range(case.problem.steps)]
         powers, solved = np.column_stack([x[0] for x in moments]), [x[1] for x in moments]
@@ -124,7 +124,7 @@ class Trials:
 
     @staticmethod
     def _doubtful(case: Case, change_kva: np.ndarray, expected: Expected) -> np.ndarray:
-        """(T,): whether the model's error on this change in power could be more than the room that is left."""
+        """(T,): whether the model's error on this change in power could exceed the room that is left."""
         power, doubtful = (change_kva.real.copy(), change_kva.imag.copy()), np.zeros(case.problem.steps, bool)
         rooms = [-expected.judged_pu[0], *(-x[case.rated] for x in expected.judged_pu[1:])]
         for limits, room in zip(case.problem.limits, rooms, strict=True):

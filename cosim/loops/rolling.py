@@ -121,8 +121,9 @@ class _Planner:
             model.begin_at(now)
             self._model = window.start, model
             controller.turn_to(numbers, window.start)
-            best = self._negotiated(window, model, None if short or not controller.ours else now)
-            if not best:
+            if made := self._negotiated(window, model, None if short or not controller.ours else now):
+                best = made
+            else:
                 standing = controller.standing(window.case.problem, standing)
                 best = solve(standing, model.expected(standing))
         self._known = window.start, best
@@ -164,7 +165,7 @@ class _Planner:
         return Expected(case, np.sqrt(squared.clip(0)), loading)
 
     def _matters(self, window: Window, now: Replay) -> bool:
-        """Whether the present step breaks a limit that it was planned to keep, or has room that is worth using."""
+        """Whether the present step breaks a limit that it was planned to keep, or has room worth using."""
         assert self._known
         step, known, standard = window.start - self._known[0], self._known[1], window.case.standard
         if not window.case.problem.available[:, 0].any():

@@ -45,6 +45,9 @@ def cross_check(source: str, replay: Replay, notes: Notes) -> tuple[CrossCheck |
         notes.warnings.append(
             "At nominal load, pandapower or OpenDSS finds no power flow to compare with the other's."
         )
-    reason = f"At nominal load, the converted network differs from pandapower's own flow by {as_given_pu or 0:.2g} p.u. {_ADVICE}"
+    reason = (
+        "At nominal load, the converted network differs from pandapower's own flow by "
+        f"{as_given_pu or 0:.2g} p.u. {_ADVICE}"
+    )
     record = CrossCheck(method=method, steps=steps, difference_pu=difference_pu, as_given_pu=as_given_pu)
     return record, [reason] * ((as_given_pu or 0) > check.AS_GIVEN_PU)

@@ -175,9 +175,8 @@ def _documents(run: Finished, unmanaged: Replay, inputs: dict[str, bytes]) -> di
     replay, case = run.replay, run.replay.case
     held = case.baseline.controls if case.controls_held else None
     script = replay_script(case.grid, case.site_kva(replay.schedule), held)
-    believed = run.forecast and replace(
-        without_evs(case), flow=run.forecast.as_used(run.scenario.operation.mode == "rolling")
-    )
+    rolling = run.scenario.operation.mode == "rolling"
+    believed = replace(without_evs(case), flow=run.forecast.as_used(rolling)) if run.forecast else None
     speakers = [x.speakers for x in run.record.iterations]
     drawn = gather_evidence(replay, unmanaged, believed, speakers, as_toml(run.recorded))
     return (

@@ -26,7 +26,8 @@ def operated(
     if failed:
         notes.warnings.append(
             f"No new plan could be made in {len(failed)} steps, so the last plan stood: "
-            f"{some(spans(case.times, np.array(list(failed))))}. The first reason: {next(iter(failed.values()))}"
+            f"{some(spans(case.times, np.array(list(failed))))}. The first reason: "
+            f"{next(iter(failed.values()))}"
         )
     with progress.stage("foresight"):
         objective = _with_foresight(run)
@@ -43,7 +44,7 @@ def operated(
 
 
 def _with_foresight(run: Finished) -> float | None:
-    """One plan that knows everything, by the scenario's controller on sound links. Its traffic is no one's."""
+    """One plan that knows everything, by the scenario's controller on sound links. It is not counted."""
     sound = {
         "transport": "memory",
         "failures": None,

@@ -27,7 +27,7 @@ _NAMES = {
 
 def kept_inputs(scenario: Scenario, recorded: Scenario, horizon: Horizon, notes: Notes) -> dict[str, bytes]:
     """`scenario.toml` and the files that it names. `recorded` has the user's paths, for what is too large."""
-    tables, files, sums = recorded.model_dump(), {}, []
+    tables, files, sums = recorded.model_dump(), dict[str, bytes](), list[str]()
     tables["fleet"] = FleetSettings(file="fleet.csv", reactive=scenario.fleet.reactive).model_dump()
     copies = {
         key: _copy(key, path, horizon, notes) for key, path in input_files(scenario) if key != "fleet.file"
@@ -41,7 +41,8 @@ def kept_inputs(scenario: Scenario, recorded: Scenario, horizon: Horizon, notes:
         elif key in copies:
             sums.append(f"{_checksum(key, path)}  {known}\n")
             notes.warnings.append(
-                f"{key} is too large to keep in the run folder, or its forecast does not lie on the steps. The folder's "
+                f"{key} is too large to keep in the run folder, or its forecast does not lie on the "
+                "steps. The folder's "
                 f"scenario.toml points at {known}, and inputs/checksums.txt has its SHA-256."
             )
     if copies.get("load.file") or copies.get("forecast.load"):

@@ -1,4 +1,4 @@
-"""The same response at an operating point. Unlike LinDistFlow it knows that loads draw more as voltage sags."""
+"""The response at an operating point. Unlike LinDistFlow it knows that loads draw more as voltage sags."""
 
 import numpy as np
 from scipy import sparse

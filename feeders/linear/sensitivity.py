@@ -27,7 +27,7 @@ class Sensitivity:
 
 
 def read_out(grid: Grid, elements: Mapping[str, Primitive]) -> sparse.csr_array:
-    """(K + J, n): from node voltages to p.u. at the points, and to the sensors' shares of their set points."""
+    """(K + J, n): from node voltages to p.u. at the points, and to the sensors' shares of set point."""
     feeder, count = grid.feeder, len(grid.feeder.nodes.names)
     to_current = admittance.current_matrix(
         elements, feeder.conductors, count, [x.conductor for x in feeder.sensors]
@@ -54,7 +54,7 @@ def median_step(flow: Flow) -> int:
 
 
 def lindistflow(grid: Grid, controlled: Mapping[str, Primitive], currents: bool = False) -> Sensitivity:
-    """r + jx = 2·conj(V_k)·Z_kj / conj(V_j) / base_k², with no-load phasors V and these taps and capacitors."""
+    """r + jx = 2·conj(V_k)·Z_kj / conj(V_j) / base_k², with no-load V and these taps and capacitors."""
     feeder, sites, count = grid.feeder, len(grid.sites.names), len(grid.feeder.nodes.names)
     elements = {**feeder.network.elements, **controlled}
     factors = admittance.factorise(elements.values(), count)

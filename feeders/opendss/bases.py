@@ -20,7 +20,7 @@ _SAME, _CLOSE, _FITS, _AT_MOST = 0.02, 0.05, 0.1, 0.2  # ratios between two volt
 _PLAUSIBLE_PU = (0.7, 1.4)  # without load
 
 
-def _within(share: float, one: float | np.ndarray, other: float | np.ndarray) -> np.ndarray:
+def _within(share: float | np.ndarray, one: float | np.ndarray, other: float | np.ndarray) -> np.ndarray:
     return np.abs(one - other) <= share * other
 
 
@@ -54,7 +54,7 @@ def settle_bases(
     at_node: dict[int, list[Load]] = {}
     for load in loads:
         at_node.setdefault(load.legs[0][0], []).append(load)
-    nodes.base_v[:], inferred = stated_v, {}
+    nodes.base_v[:], inferred = stated_v, dict[str, tuple[str, float]]()
     for system in (x for x in systems if nodes.live[x.nodes].any()):
         own, wound_v = system.nodes, _winding_v(nodes, system)
         stated, first = stated_v[own], bus_of(nodes.names[system.nodes[0]])
@@ -89,8 +89,8 @@ def settle_bases(
         f"has a base of {math.sqrt(3) * was_v / 1000:.4g} kV that does not fit it" if was_v else "has no base"
     )
     return [
-        f"In the script, bus {bus} {fault}, so bases of {', '.join(inferred)} kV were inferred from the windings "
-        "and the loads' ratings. Set feeder.voltage_bases_kv if the nominal voltages differ."
+        f"In the script, bus {bus} {fault}, so bases of {', '.join(inferred)} kV were inferred from "
+        "the windings and the loads' ratings. Set feeder.voltage_bases_kv if the nominal voltages differ."
     ]
 
 

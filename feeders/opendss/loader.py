@@ -14,12 +14,12 @@ from feeders.opendss import ratings, supply, survey
 from feeders.opendss.bases import settle_bases
 from feeders.opendss.engine import Engine, borrow, complaint, each, phasors, quoted, rejection
 from feeders.opendss.script import Command, Script, stage
+from feeders.opendss.series import solver_settings
 from feeders.opendss.shapes import read_shapes
 from feeders.opendss.wiring import engine_order, read_wiring
 from feeders.points import is_energised
 
 BUILTIN_FOLDER = Path(__file__).parents[1] / "builtin"
-SOLVER_SETTINGS = "Set tolerance=1e-8 maxiterations=300 maxcontroliter=300"
 _BUILTIN_NETWORKS = {"european-lv": "pandapower:ieee_european_lv_asymmetric"}
 
 
@@ -140,8 +140,9 @@ def _describe(
     controls_off = int(engine.Solution.ControlMode()) == -1
     survey.refuse_unmodelled(engine)
     carried = list(_shapes_of_its_mode(engine, script.mode, notes))
-    for command in (*carried, SOLVER_SETTINGS, "MakeBusList"):
+    for command in (*carried, "MakeBusList"):
         engine.Text.Command(command)
+    engine.Text.Command(solver_settings(engine.Circuit.NumNodes()))
     engine.Solution.BuildYMatrix(2, True)
     names = tuple(name.lower() for name in engine.Circuit.AllNodeNames())
     order = engine_order(engine, {name: i for i, name in enumerate(names)})
@@ -201,7 +202,8 @@ def _shapes_of_its_mode(engine: Engine, mode: str, notes: list[str]) -> Iterator
                 flat.append(name)
     if unused:
         notes.append(
-            f"{len(unused)} elements have only a shape that OpenDSS's yearly mode does not use: {_some(unused)}. "
+            f"{len(unused)} elements have only a shape that OpenDSS's yearly mode does not use: "
+            f"{_some(unused)}. "
             "Name it as their yearly shape, or end the script with `Set mode=daily` or `Set mode=duty`."
         )
     if flat:

@@ -73,8 +73,8 @@ def _differences(engine: Engine, points: Points, v_pu: np.ndarray) -> list[tuple
             supplied_pu = abs(volts[i] - volts[other]) / rated_v
             # A floating star is watched between its phases.
             for j in (other, (i + 1) % phases):
-                if (k := row.get((bus, frozenset([ends[i], ends[j]])))) is not None and j != i:
-                    difference = abs(abs(volts[i] - volts[j]) / points.base_v[k] - v_pu[k])
+                if (point := row.get((bus, frozenset([ends[i], ends[j]])))) is not None and j != i:
+                    difference = abs(abs(volts[i] - volts[j]) / points.base_v[point] - v_pu[point])
                     found.append((name, float(np.nan_to_num(difference, nan=1.0))))
                     break
             else:

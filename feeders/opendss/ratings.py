@@ -26,9 +26,9 @@ def conductors(engine: Engine, branches: list[Branch], nodes: Nodes) -> Conducto
                 if (node := own[i] if own[i] != GROUND or not branch.windings else own[-1]) != GROUND:
                     label = f"{branch.name} at {nodes.names[node]}"
                     rows.append((branch.name, label, terminal * width + i, amps, stated, default))
-    element, label, *numbers = zip(*rows, strict=True) if rows else [()] * 6
+    elements, labels, *numbers = zip(*rows, strict=True) if rows else [()] * 6
     kinds = (int, float, float, bool)
-    return Conductors(element, label, *(np.array(x, kind) for x, kind in zip(numbers, kinds, strict=True)))
+    return Conductors(elements, labels, *(np.array(x, kind) for x, kind in zip(numbers, kinds, strict=True)))
 
 
 def _terminals(engine: Engine, branch: Branch) -> Iterator[_Rated]:

@@ -206,7 +206,7 @@ class _Stager:
         return value if _ARRAY_FILE.match(value) else variable[0]
 
     def _curve_files(self, line: str, skipped: int, origin: str) -> tuple[str, str]:
-        """The line with its files staged, without memory mapping and with it. A mapped shape cannot be read."""
+        """The line with its files staged, without memory mapping, which defeats reading, and with it."""
         names, position, text, as_written = properties(self.kind), -1, line, line
         edits = []
         for argument in list(_ARGUMENT.finditer(line))[skipped:]:

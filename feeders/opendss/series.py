@@ -9,12 +9,12 @@ import numpy as np
 from feeders.model import Feeder, Switch
 from feeders.opendss.demand import Demand, demand_commands
 from feeders.opendss.engine import quoted
-from feeders.opendss.loader import SOLVER_SETTINGS
 from feeders.opendss.shapes import Clock, averaging_commands, by_step
 from feeders.points import Points, Sites
 
 # Outside this range OpenDSS turns a charger into an impedance, which draws something else.
 _CONSTANT_POWER = "model=1 vminpu=0.5 vlowpu=0.4 vmaxpu=1.5"
+_MANY_NODES = 5000
 
 
 @dataclass(frozen=True)
@@ -62,13 +62,23 @@ def switch_commands(switch: Switch, closed: Sequence[bool]) -> Iterator[str]:
         yield f"{'Close' if state else 'Open'} {quoted(switch.element)} {switch.terminal} {i}"
 
 
+def solver_settings(nodes: int) -> str:
+    """Either tolerance is far under a verdict's; on a large feeder the last digits cost much of the run.
+
+    The engine's Newton algorithm is not used, since under it a storage controller acts a step late.
+    """
+    tolerance = 2e-6 if nodes > _MANY_NODES else 1e-8
+    return f"Set algorithm=normal tolerance={tolerance:g} maxiterations=300 maxcontroliter=300"
+
+
 def mode_commands(feeder: Feeder, clock: Clock) -> Iterator[str]:
     """Setting the mode would reset every switch and fuse to its normal state, so they sit it out."""
     yield from (f"Disable {quoted(x.device)}" for x in feeder.switches)
     yield f"Set mode=yearly number=1 stepsize={clock.step_hours * 3600:.10g}s loadmodel=powerflow"
     yield from (f"Enable {quoted(x.device)}" for x in feeder.switches)
     yield from (command for x in feeder.switches for command in switch_commands(x, x.closed))
-    yield f"{SOLVER_SETTINGS} controlmode={'off' if feeder.controls_off else 'static'}"
+    yield solver_settings(len(feeder.nodes.names))
+    yield f"Set controlmode={'off' if feeder.controls_off else 'static'}"
 
 
 def setup_commands(grid: Grid, site_kva: np.ndarray, held: bool) -> Iterator[str]:

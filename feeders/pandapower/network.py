@@ -69,7 +69,7 @@ def read_network(place: str) -> tuple[Network, list[str]]:
 
 
 def _take_effective_values(net: Network, place: str) -> None:
-    """Let pandapower apply its own rules for temperature, taps and the user's options, and read the results."""
+    """Let pandapower apply its rules for temperature, taps and the user's options, and read the results."""
     import pandapower
     from pandapower.pypower.idx_brch import BR_R, TAP
 

@@ -38,7 +38,7 @@ logging.getLogger("fontTools.ttLib.tables._h_e_a_d").setLevel(logging.ERROR)  # 
 def new_figure(
     height: float, rows: int = 1, columns: int = 1, left: float = 0.85, **options: Any
 ) -> tuple[Figure, list[Axes]]:
-    """A page-wide figure and its panels. The margins are fixed, since finding them takes longer than drawing."""
+    """A page-wide figure and its panels. Margins are fixed, since finding them takes longer than drawing."""
     figure = Figure((_WIDTH, height))
     margins = {"left": left / _WIDTH, "right": 0.97, "bottom": 0.6 / height, "top": 1 - 0.4 / height}
     spaces = {"hspace": 0.12, "wspace": 0.12 if options.get("sharey") else 0.3}

@@ -1,4 +1,4 @@
-"""What a report draws, reduced to what can be seen. It is kept in the run folder, to draw from at any time."""
+"""What a report draws, reduced to what can be seen. It is kept in the run folder, to draw from later."""
 
 import io
 from dataclasses import dataclass, fields

@@ -62,9 +62,10 @@ def feeder_map(evidence: Evidence) -> Figure:
     axes.plot(*np.insert(wires, 2, np.nan, axis=1).reshape(-1, 2).T, color=GREY, linewidth=0.7, zorder=1)
     size, scale = float(np.clip(4000 / max(len(drawn), 1), 7, 70)), Normalize(low_pu, high_pu)
     dots = axes.scatter(
-        *at[drawn].T,
-        size,
-        worst_pu[drawn],
+        at[drawn, 0],
+        at[drawn, 1],
+        s=size,
+        c=worst_pu[drawn],
         cmap="RdYlBu",
         norm=scale,
         edgecolors="#555555",
@@ -73,7 +74,13 @@ def feeder_map(evidence: Evidence) -> Figure:
     )
     if len(broken := drawn[excess[drawn] > tolerance_pu]):
         axes.scatter(
-            *at[broken].T, 2 * size, "none", edgecolors="black", linewidths=0.6, label="Outside the limits"
+            at[broken, 0],
+            at[broken, 1],
+            s=2 * size,
+            c="none",
+            edgecolors="black",
+            linewidths=0.6,
+            label="Outside the limits",
         )
     axes.plot(*at[0], "k^", markersize=8, label="Source")
     figure.colorbar(dots, label="Worst voltage (p.u.)", extend="both", shrink=0.85, fraction=0.08)

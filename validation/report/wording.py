@@ -72,7 +72,8 @@ def findings(summary: Summary) -> dict[str, str]:
             )
     if talk.transmissions and talk.total_bytes:
         found["Traffic"] = (
-            f"{_counted(talk.transmissions, 'transmission')} in all, or {talk.transmissions / summary.ev_count:,.1f} "
+            f"{_counted(talk.transmissions, 'transmission')} in all, or "
+            f"{talk.transmissions / summary.ev_count:,.1f} "
             f"per EV, and {_counted(talk.total_bytes, 'byte')}. {talk.broadcasts:,} were broadcasts, in "
             f"{_counted(talk.iterations, 'iteration')}."
         )

@@ -68,7 +68,7 @@ class Roster:
     def __post_init__(self) -> None:
         fits = len(self.members) == len(self.site) == len(self.active) and len(self.links) % 2 == 0
         fits = fits and 0 <= self.start < self.end and (self.names == 0).sum() == len(self.named)
-        if not (fits and _under(self.site, self.sites) and _under(self.links, np.count_nonzero(self.active))):
+        if not (fits and _under(self.site, self.sites) and _under(self.links, int((self.active > 0).sum()))):
             raise ValueError("the fields do not fit each other")
 
     def naming(self) -> list[tuple[int, str]]:
@@ -209,14 +209,14 @@ def decode(frames: Frames) -> list[Downlink]:
 
 
 def _decoded(frames: Frames, i: int) -> Downlink:
-    payload, at, values = frames.payload(i), 0, {}
+    payload, at, values = frames.payload(i), 0, dict[str, Any]()
     try:
         for each in fields(kind := _BY_KIND[frames.kind[i]]):
             count = int.from_bytes(payload[at + 1 : at + 5], "little")
             found = np.frombuffer(payload, _TYPES[payload[at]], count, at + 5)
             at += 5 + found.nbytes
             found = found.astype(float if found.dtype.kind == "f" else np.int64)
-            values[each.name] = each.type(found.item()) if each.type in (int, bool, float) else found  # type: ignore[operator]
+            values[each.name] = each.type(found.item()) if each.type in (int, bool, float) else found
             if each.name == "protocol":
                 check_protocol(values["protocol"], "the operator")
         if at == len(payload) and all(np.isfinite(x).all() for x in values.values()):

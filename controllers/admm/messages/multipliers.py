@@ -91,7 +91,7 @@ def _read(data: np.ndarray, start: np.ndarray, length: np.ndarray, change: np.nd
         code, j = np.int64(data[start[n] + 2]) + 256 * np.int64(data[start[n] + 3]), 0
         scale = 2.0 ** ((code - _SCALE_ZERO) / _SCALES_PER_OCTAVE)
         for at in range(start[n] + 4, start[n] + length[n]):
-            j, level = j + (np.int64(data[at]) >> 4), np.int64(data[at]) & 15
+            j, level = j + (np.int64(data[at]) >> 4), np.int64(data[at]) & 15  # type: ignore[assignment]
             if j >= change.shape[1]:
                 return n
             change[n, j], j = (level - 16 * (level > _LEVELS)) * scale, j + 1

@@ -95,7 +95,7 @@ def _read(
             figures[n, i] = data[start[n] + i]
         number, bits, j, begun = 0, 0, 0, False
         for at in range(start[n] + figures.shape[1], start[n] + length[n]):
-            number, bits = number | (np.int64(data[at]) & 127) << bits, bits + 7
+            number, bits = number | (np.int64(data[at]) & 127) << bits, bits + 7  # type: ignore[assignment]
             if bits > 7 * _LONGEST:
                 return n
             if data[at] < 128:

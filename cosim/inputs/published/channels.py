@@ -18,7 +18,7 @@ class Channel:
 def net_rows(
     channels: Iterable[Channel], clock: str, spelt: Callable[[np.ndarray], np.ndarray]
 ) -> list[list[str]]:
-    """Import less export. A channel counts from its first reading to its last, and may have no gap between."""
+    """Import less export. A channel counts from its first reading to its last, with no gap between."""
     by_customer: dict[str, list[Channel]] = {}
     for channel in (x for x in channels if x.readings):
         by_customer.setdefault(channel.customer, []).append(channel)

@@ -52,7 +52,8 @@ def _check_days(records: list[list[str]]) -> None:
             r"[AEFNSV]\d*", "".join(record[count + 2 : count + 3])
         ):
             raise ValueError(
-                f"line {line} does not have the {count} readings and the quality flag that its 200 record promises"
+                f"line {line} does not have the {count} readings and the quality flag that its 200 "
+                "record promises"
             )
 
 

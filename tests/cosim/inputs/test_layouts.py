@@ -65,7 +65,8 @@ LOADS = {
     ),
     "Enedis": (
         lines(
-            "Identifiant PRM;Type de donnees;Grandeur physique;Unite\n3000;Courbe de charge;Energie active;W\nHorodate;Valeur",
+            "Identifiant PRM;Type de donnees;Grandeur physique;Unite\n3000;Courbe de charge;Energie "
+            "active;W\nHorodate;Valeur",
             lambda t, x: f"{t + HOUR:%Y-%m-%dT%H:%M:%S}+02:00;{1000 * x:.0f}",
         ),
         zoned("Europe/Paris"),
@@ -95,7 +96,8 @@ LOADS = {
     ),
     "IESO": (
         lines(
-            "\\\\Hourly Demand Report,,,\n\\\\Created at 2024-10-09 07:30:09,,,\nDate,Hour,Market Demand,Ontario Demand",
+            "\\\\Hourly Demand Report,,,\n\\\\Created at 2024-10-09 07:30:09,,,\nDate,Hour,Market "
+            "Demand,Ontario Demand",
             lambda t, x: f"{t:%Y-%m-%d},{t.hour + 1},7,{x / 1000:g}",
         ),
         {"load.columns": {"load": "Ontario Demand"}, "load.unit": "mw"},
@@ -213,7 +215,8 @@ def test_prices_with_a_row_a_day(tmp_path, day, heads):
 
 def nem12(*channels):
     records = (
-        f"200,NMI1,E1B1Q1,1,{name},N1,M1,{unit},{minutes},\n300,20241007,{','.join(map(str, x))},{flag},,,20241009000000,\n"
+        f"200,NMI1,E1B1Q1,1,{name},N1,M1,{unit},{minutes},\n"
+        f"300,20241007,{','.join(map(str, x))},{flag},,,20241009000000,\n"
         for name, unit, minutes, x, flag in channels
     )
     return f"100,NEM12,202410090000,MDP,RETAILER\n{''.join(records)}900\n"
@@ -244,9 +247,13 @@ def green_button(*meters, prologue=""):
 
     entries = entry("U/1", "UsagePoint", "<ServiceCategory><kind>0</kind></ServiceCategory>")
     for i, (uom, flow, power, values) in enumerate(meters):
-        fields = f"<flowDirection>{flow}</flowDirection><powerOfTenMultiplier>{power}</powerOfTenMultiplier><uom>{uom}</uom>"
+        fields = (
+            f"<flowDirection>{flow}</flowDirection><powerOfTenMultiplier>"
+            f"{power}</powerOfTenMultiplier><uom>{uom}</uom>"
+        )
         readings = "".join(
-            f"<IntervalReading><cost>7</cost><timePeriod><duration>3600</duration><start>{t.value // 10**9}</start>"
+            "<IntervalReading><cost>7</cost><timePeriod><duration>3600</duration><start>"
+            f"{t.value // 10**9}</start>"
             f"</timePeriod><value>{x:.0f}</value></IntervalReading>"
             for t, x in zip(HOURS, values, strict=True)
         )
@@ -288,7 +295,8 @@ def test_a_doubt_stops_the_run_and_names_its_key(tmp_path, header, row, message)
 def test_a_log_with_zones_beside_its_times_and_a_total(tmp_path):
     content = (
         "Start Date,Start Time Zone,End Date,End Time Zone,Energy,Fee\n"
-        "2024-10-07 08:00,PDT,2024-10-07 17:00,PDT,7200 Wh,1\n2024-10-07 09:00,PDT,2024-10-07 18:00,PDT,3 kWh,1\n"
+        "2024-10-07 08:00,PDT,2024-10-07 17:00,PDT,7200 Wh,1\n2024-10-07 09:00,PDT,2024-10-07 "
+        "18:00,PDT,3 kWh,1\n"
         "Total,,,,10.2 kWh,2\n"
     )
     fleet, notes = fleet_of(tmp_path, content, DAY | zoned("America/New_York"))
@@ -300,7 +308,8 @@ def test_a_log_with_zones_beside_its_times_and_a_total(tmp_path):
 def test_demand_far_beyond_the_feeder_is_questioned(cli, tmp_path):
     (tmp_path / "big.csv").write_text(lines("time,load (MW),Spannung", lambda t, x: f"{t},{3 * x},230"))
     (tmp_path / "s.toml").write_text(
-        '[feeder]\nsource = "builtin:ieee13"\n[horizon]\nstart = "2024-10-07"\n[load]\nfile = "big.csv"\n[tariff]\nfile = "no.csv"\n'
+        '[feeder]\nsource = "builtin:ieee13"\n[horizon]\nstart = "2024-10-07"\n[load]\nfile = '
+        '"big.csv"\n[tariff]\nfile = "no.csv"\n'
     )
     shown = cli("inspect", "s.toml").output
     for text in (
