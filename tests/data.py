@@ -6,7 +6,13 @@ from pathlib import Path
 VARIABLE = "COSIM_TEST_DATA"
 FOLDER = Path(os.environ[VARIABLE]).resolve() if os.environ.get(VARIABLE) else None
 
-REFERENCES = {"two-node-weak": -76.288, "european-lv": -82.005, "ieee13": -457.306, "ieee123": -457.185}
+REFERENCES = {
+    "two-node-weak": -76.288,
+    "european-lv": -82.005,
+    "ieee13": -457.306,
+    "ieee123": -457.185,
+    "homes": -81.811,
+}
 
 MASTERS = {
     "IEEE 13": "ieee/13Bus/IEEE13Nodeckt.dss",

@@ -3,7 +3,10 @@
 import cvxpy as cp
 import numpy as np
 
+from controllers.admm import deploy
+from controllers.admm.loop import Settings
 from controllers.limits import VoltageLimits
+from controllers.links.graph import Graph, fixed
 from controllers.local.fleet import Fleet
 from controllers.problem import Problem
 
@@ -44,6 +47,21 @@ def random_problem(seed, count=8, steps=12, points=3, efficiency=1.0, room=0.35)
     bounds = (np.full_like(baseline, 0.95**2), np.full_like(baseline, 1.04**2))
     price = rng.choice([0.15, 0.23, 0.54], steps) + rng.uniform(0, 0.01, steps)
     return Problem(fleet, 0.5, price, price, 1e-4, 1e-4, site, VoltageLimits(baseline, r, 0.3 * r, *bounds))
+
+
+def negotiation(problem, graph=None, groups=1, **settings):
+    """Its agents and their operator, ready to be called with the problem."""
+    names = [f"ev{n}" for n in range(len(problem.fleet))]
+    return deploy.in_memory(problem, names, fixed(graph or Graph(len(names))), Settings(**settings), groups)
+
+
+def negotiated(problem):
+    return negotiation(problem)(problem)
+
+
+def violation_pu(problem, schedule):
+    """Of the linear model."""
+    return -problem.voltage_margin_pu(schedule.p_kw, schedule.q_kvar).min(initial=0)
 
 
 def ev_model(problem, n, integer=False):

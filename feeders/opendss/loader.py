@@ -12,7 +12,7 @@ from feeders.linear import admittance
 from feeders.model import Feeder, Nodes
 from feeders.opendss import ratings, supply, survey
 from feeders.opendss.bases import settle_bases
-from feeders.opendss.engine import Engine, borrow, complaint, each, phasors, quoted, rejection
+from feeders.opendss.engine import Engine, borrow, complaint, each, of_class, phasors, quoted, rejection
 from feeders.opendss.script import Command, Script, stage
 from feeders.opendss.series import solver_settings
 from feeders.opendss.shapes import read_shapes
@@ -139,7 +139,7 @@ def _describe(
 ) -> Feeder:
     controls_off = int(engine.Solution.ControlMode()) == -1
     survey.refuse_unmodelled(engine)
-    carried = list(_shapes_of_its_mode(engine, script.mode, notes))
+    carried = [*_shapes_of_its_mode(engine, script.mode, notes), *_repeatable_algorithm(engine, notes)]
     for command in (*carried, "MakeBusList"):
         engine.Text.Command(command)
     engine.Text.Command(solver_settings(engine.Circuit.NumNodes()))
@@ -208,6 +208,13 @@ def _shapes_of_its_mode(engine: Engine, mode: str, notes: list[str]) -> Iterator
         )
     if flat:
         notes.append(f"{len(flat)} PV systems have no shape, so they produce day and night: {_some(flat)}.")
+
+
+def _repeatable_algorithm(engine: Engine, notes: list[str]) -> Iterator[str]:
+    """Under Newton a storage controller acts a step late or not, depending on what was read in between."""
+    if engine.Solution.Algorithm() and any(of_class(engine, "StorageController")):
+        notes.append("The normal algorithm replaces Newton's, under which storage controllers act late.")
+        yield "Set algorithm=normal"
 
 
 def _base_commands(nodes: Nodes, stated_v: np.ndarray) -> Iterator[str]:

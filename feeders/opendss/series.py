@@ -63,12 +63,9 @@ def switch_commands(switch: Switch, closed: Sequence[bool]) -> Iterator[str]:
 
 
 def solver_settings(nodes: int) -> str:
-    """Either tolerance is far under a verdict's; on a large feeder the last digits cost much of the run.
-
-    The engine's Newton algorithm is not used, since under it a storage controller acts a step late.
-    """
+    """Either tolerance is far under a verdict's; on a large feeder the last digits cost much of the run."""
     tolerance = 2e-6 if nodes > _MANY_NODES else 1e-8
-    return f"Set algorithm=normal tolerance={tolerance:g} maxiterations=300 maxcontroliter=300"
+    return f"Set tolerance={tolerance:g} maxiterations=300 maxcontroliter=300"
 
 
 def mode_commands(feeder: Feeder, clock: Clock) -> Iterator[str]:

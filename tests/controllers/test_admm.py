@@ -3,19 +3,28 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
-from controllers.links.channel import Channel
 
 from controllers.admm import censoring
-from controllers.admm.agent import Agents
-from controllers.admm.loop import Admm, Settings
 from controllers.admm.operator import Ending
-from controllers.admm.screening import Survey, every_voltage_key, rows_for
 from controllers.central import Central
 from controllers.errors import ProblemError
-from controllers.links.graph import Graph, from_pairs, random_graph, ring
+from controllers.links.graph import Graph, fixed, from_pairs, random_graph, ring
 from controllers.simple import price_only
 from tests.data import above
-from tests.problems import assert_own_limits, ev_model, random_problem, reference_optimum
+from tests.problems import (
+    assert_own_limits,
+    ev_model,
+    negotiated,
+    negotiation,
+    random_problem,
+    reference_optimum,
+    violation_pu,
+)
+
+
+def view(admm):
+    """Of the one group of agents."""
+    return admm._link._carrier._groups[0].view
 
 
 def papers_algorithm(problem, neighbours, c, gamma, epsilon, iterations):
@@ -54,18 +63,10 @@ def test_matches_the_papers_algorithm_iterate_for_iterate():
     )
     pairs, neighbours = [(0, 1), (1, 2), (2, 3), (1, 3)], [[1], [0, 2, 3], [1, 3], [1, 2]]
     seen = []
-    settings = Settings(
-        step_size=0.01,
-        threshold=(2.0, 0.9),
-        max_iterations=12,
-        stop_early=False,
-        screening=False,
-        exact_messages=True,
-    )
-    admm = Admm(
-        from_pairs(4, pairs),
-        settings,
-        lambda x: seen.append((admm.agents.plan.p_kw, admm.agents.multiplier, x.traffic.speaking)),
+    paper = {"stop_early": False, "screening": False, "exact_messages": True, "max_iterations": 12}
+    admm = negotiation(problem, from_pairs(4, pairs), step_size=0.01, threshold=(2.0, 0.9), **paper)
+    admm.on_iteration = lambda x: seen.append(
+        (view(admm).offer(False).real, view(admm).multiplier, np.isin(np.arange(4), x.speakers))
     )
     admm(problem)
     for ours, (p_kw, lam, spoke) in zip(
@@ -83,18 +84,18 @@ def test_matches_the_papers_algorithm_iterate_for_iterate():
 @pytest.mark.parametrize("seed", range(4))
 def test_reaches_the_central_optimum_where_limits_bind(seed, graph):
     problem = random_problem(seed)
-    assert Survey(problem, price_only(problem)).violation_pu > 5e-3
-    admm = Admm(graph, Settings())
+    assert violation_pu(problem, price_only(problem)) > 5e-3
+    admm = negotiation(problem, graph)
     schedule = admm(problem)
     assert admm.record.endings == [Ending.CONVERGED]
     assert_own_limits(problem, schedule)
-    assert Survey(problem, schedule).violation_pu <= 1e-4
+    assert violation_pu(problem, schedule) <= 1e-4
     assert abs(above(problem.objective(schedule.p_kw, schedule.q_kvar), reference_optimum(problem))) < 2e-3
 
 
 def test_a_single_ev_needs_no_messages():
     problem = random_problem(0, count=1, points=1)
-    admm = Admm(Graph(1), Settings())
+    admm = negotiation(problem)
     schedule = admm(problem)
     assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(
         reference_optimum(problem), rel=2e-3
@@ -104,15 +105,15 @@ def test_a_single_ev_needs_no_messages():
 
 def test_an_update_ignores_everyone_but_neighbours():
     def second_iteration(disturbed):
+        def disturb(now):  # they broadcast something else in the next iteration
+            if now.iteration == 1:
+                view(admm)._dual[disturbed] -= 0.02
+
         problem = random_problem(1, room=0.15)
-        rows = rows_for(problem, every_voltage_key(problem))
-        agents = Agents(problem, Channel(ring(8, 2)), censoring.OwnPace())
-        agents.watch(rows, np.full(len(rows), 1e-3), level=False)
-        for n in disturbed:
-            agents.dual[n] -= 0.02
-        agents.iterate(1)  # the disturbed broadcast something else
-        agents.iterate(2)
-        return np.concatenate([agents.plan.p_kw[0], agents.plan.q_kvar[0], agents.multiplier[0]])
+        admm = negotiation(problem, ring(8, 2), screening=False, stop_early=False, max_iterations=3)
+        admm.on_iteration = disturb
+        admm(problem)
+        return np.append(view(admm).offer(False)[0].view(float), view(admm).multiplier[0])
 
     assert np.array_equal(second_iteration([]), second_iteration([2, 3, 4, 5, 6]))
     assert not np.allclose(second_iteration([]), second_iteration([1]))
@@ -120,36 +121,37 @@ def test_an_update_ignores_everyone_but_neighbours():
 
 @pytest.mark.parametrize("rule", [censoring.OwnPace, censoring.SharedPace])
 def test_thresholds_stay_under_a_geometric_ceiling(rule):
-    censor, c = rule(), np.ones(1)
+    censor, agents, weight = rule(np.arange(10), 10), np.arange(10), np.ones(1)
     for _ in range(3):
-        censor.speaking(1, np.ones((10, 1)), c)
-    assert not censor.speaking(2, np.full((10, 1), 1e-3), c).any()
-    assert censor.speaking(5000, np.full((10, 1), 1e-3), c).all()  # 4·0.998⁵⁰⁰⁰ is 2e-4
+        censor.hear(np.ones((10, 1))[censor.speaking(1, agents, np.ones((10, 1)), weight)])
+    assert not censor.speaking(2, agents, np.full((10, 1), 1e-3), weight).any()
+    assert censor.speaking(5000, agents, np.full((10, 1), 1e-3), weight).all()  # 4·0.998⁵⁰⁰⁰ is 2e-4
 
 
 def test_a_second_round_starts_from_the_first():
-    problem, admm = random_problem(2), Admm(Graph(8), Settings())
+    admm = negotiation(problem := random_problem(2))
     admm(problem)
     first = len(admm.record.iterations)
     admm(problem)
     assert len(admm.record.iterations) - first < first / 3
 
 
-@pytest.mark.parametrize("make", [Central, lambda: Admm(Graph(8), Settings())], ids=["central", "cc-admm"])
-def test_limits_out_of_reach_give_way_but_evs_still_charge(make):
+@pytest.mark.parametrize("solve", [lambda x: Central()(x), negotiated], ids=["central", "cc-admm"])
+def test_limits_out_of_reach_give_way_but_evs_still_charge(solve):
     problem = random_problem(0)
     sagging = problem.voltage.baseline_sq.copy()
     sagging[:, 6] = 0.7**2
-    problem = replace(problem, voltage=replace(problem.voltage, baseline_sq=sagging))
-    schedule = make()(problem)
+    existing = np.minimum(sagging - problem.voltage.lower_sq, 0)
+    problem = replace(problem, voltage=replace(problem.voltage, baseline_sq=sagging, existing_sq=existing))
+    schedule = solve(problem)
     assert_own_limits(problem, schedule)
     # The most that helps: every inverter at its limit, along (r, x) as far as discharge_kw allows.
     fleet, r = problem.fleet, problem.voltage.r[0, problem.site]
     p_kw = np.minimum(fleet.inverter_kva / np.hypot(1, 0.3), fleet.discharge_kw)
     utmost = r @ (p_kw + 0.3 * np.sqrt(fleet.inverter_kva**2 - p_kw**2))
-    assert Survey(problem, schedule).violation_pu == pytest.approx((0.95**2 - 0.7**2 - utmost) / 2, abs=2e-3)
+    assert violation_pu(problem, schedule) == pytest.approx((0.95**2 - 0.7**2 - utmost) / 2, abs=2e-3)
 
 
 def test_a_disconnected_graph_is_refused():
     with pytest.raises(ProblemError, match="disconnected: it has 2 parts"):
-        Admm(from_pairs(4, [(0, 1), (2, 3)]), Settings())
+        fixed(from_pairs(4, [(0, 1), (2, 3)]))

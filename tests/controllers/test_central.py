@@ -3,16 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controllers.admm.loop import Admm, Settings
-from controllers.admm.screening import Survey
 from controllers.central import Central
-from controllers.links.graph import Graph
-from controllers.simple import steady, uncontrolled
-from tests.problems import assert_own_limits, random_problem, reference_optimum
-
-BOTH = pytest.mark.parametrize(
-    "make", [Central, lambda: Admm(Graph(3), Settings())], ids=["central", "cc-admm"]
+from controllers.local.fleet import steady
+from controllers.simple import uncontrolled
+from tests.problems import (
+    assert_own_limits,
+    negotiated,
+    random_problem,
+    reference_optimum,
+    violation_pu,
 )
+
+BOTH = pytest.mark.parametrize("solve", [lambda x: Central()(x), negotiated], ids=["central", "cc-admm"])
 
 
 @pytest.mark.parametrize("solver", ["clarabel", "scs"])
@@ -21,7 +23,7 @@ def test_screened_rows_give_the_optimum_of_all_rows(seed, solver):
     problem = random_problem(seed)
     schedule = Central(solver)(problem)
     assert_own_limits(problem, schedule)
-    assert Survey(problem, schedule).violation_pu < 5e-5
+    assert violation_pu(problem, schedule) < 5e-5
     assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(
         reference_optimum(problem), rel=5e-4
     )
@@ -29,20 +31,20 @@ def test_screened_rows_give_the_optimum_of_all_rows(seed, solver):
 
 @BOTH
 @pytest.mark.parametrize("seed", range(3))
-def test_with_losses_agrees_with_the_mixed_integer_optimum(seed, make):
+def test_with_losses_agrees_with_the_mixed_integer_optimum(seed, solve):
     problem = random_problem(seed, count=3, steps=8, points=2, efficiency=0.92)
     problem = replace(problem, feed_in_price=problem.price - 0.02 * seed)
-    schedule = make()(problem)
+    schedule = solve(problem)
     assert_own_limits(problem, schedule)
     exact = reference_optimum(problem, integer=True)
     assert problem.objective(schedule.p_kw, schedule.q_kvar) == pytest.approx(exact, rel=2e-3)
 
 
 @BOTH
-def test_negative_prices_burn_no_energy_within_a_step(make):
+def test_negative_prices_burn_no_energy_within_a_step(solve):
     problem = random_problem(1, count=3, steps=24, points=2, efficiency=0.92, room=1)
     problem = replace(problem, price=-problem.price, feed_in_price=-problem.price)
-    schedule = make()(problem)
+    schedule = solve(problem)
     assert_own_limits(problem, schedule)  # from net power alone
     assert problem.soc_kwh(schedule.p_kw).max(axis=1) == pytest.approx(problem.fleet.max_kwh, abs=1e-4)
 

@@ -13,7 +13,7 @@ NORWAY = "sessions/norway/Dataset 1_EV charging reports.csv"
 HARD = ("two-node-weak", "european-lv")
 
 
-def run_case(name, **controller):
+def run_case(name, /, **controller):
     overrides = {f"controller.{key}": value for key, value in controller.items()}
     return cosim.run(cosim.load_scenario(data.case_file(name), overrides)).summary
 
@@ -36,7 +36,7 @@ def test_central_meets_the_reference(name):
 @pytest.mark.parametrize("name", HARD)
 @pytest.mark.parametrize(
     "keys",
-    [{"graph": "feeder"}, {"graph": "random:6"}, {"graph": "random:6", "loss_probability": 0.2}],
+    [{"graph": "feeder"}, {"graph": "random:6", "loss_probability": 0.2}],
     ids=str,
 )
 def test_sparse_and_lossy_graphs_meet_the_reference(name, keys):
@@ -47,6 +47,23 @@ def test_sparse_and_lossy_graphs_meet_the_reference(name, keys):
 def test_passes_with_agents_gone(name):
     summary = run_case(name, graph="random:6", failures=[{"share": 0.05, "at": 10}])
     assert summary.verdict == "pass" and len(summary.communication.cut_off) >= 0.05 * summary.ev_count
+
+
+@pytest.mark.parametrize(
+    ("name", "graph", "most"),
+    [
+        (HARD[0], "complete", 25),
+        (HARD[1], "complete", 60),
+        (HARD[0], "random:6", 35),
+        (HARD[1], "random:6", 180),
+    ],
+)
+def test_everything_that_is_sent_is_few_transmissions_and_half_of_admms(name, graph, most):
+    ours, plain = (run_case(name, graph=graph, name=x) for x in ("cc-admm", "admm"))
+    assert_met(ours, name)
+    assert ours.communication.transmissions <= min(
+        most * ours.ev_count, plain.communication.transmissions / 2
+    )
 
 
 def test_censoring_saves_broadcasts_and_bytes_on_european_lv():

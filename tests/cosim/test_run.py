@@ -9,22 +9,17 @@ import pytest
 import cosim
 from tests import data
 from tests.circuits import BASES, LINE, LOAD, SMALL, SOURCE, random_scenario, write
+from tests.runs import run
 
 WEAK = data.REFERENCES["two-node-weak"]
 
 
-def run(source, controller=None, **keys):
-    return cosim.run(
-        cosim.load_scenario(source, {k.replace("__", "."): x for k, x in keys.items()}), controller
-    )
-
-
-def test_cc_admm_meets_the_reference_with_a_fraction_of_the_broadcasts(weak):
+def test_cc_admm_meets_the_reference_with_a_fraction_of_the_traffic(weak):
     summary, plain = weak.summary, run("two-node-weak", "admm").summary
     assert summary.verdict == plain.verdict == "pass"
     assert abs(data.above(summary.objective, WEAK)) < 0.002
     assert summary.history[0].violation_pu > 1e-3, "the open loop should need correcting"
-    assert summary.communication.broadcasts < 0.5 * plain.communication.broadcasts
+    assert summary.communication.transmissions < min(0.5 * plain.communication.transmissions, 25 * 150)
 
 
 def test_the_summary_follows_from_the_tables(weak):
@@ -97,7 +92,8 @@ def test_violations_that_no_ev_can_mend_are_told_apart(tmp_path, controller):
     assert set(zip(result.violations["cause"], result.violations["point"], strict=True)) == {
         ("existing", "far.1")
     }
-    assert len(result.summary.reasons) == 1 and "far.1" in result.summary.reasons[0]
+    assert ["no-worse" in x for x in result.summary.reasons] == [True, False]
+    assert "far.1" in result.summary.reasons[1]
     assert result.schedule.groupby("ev_id")["soc_kwh"].last().min() >= 40 - 1e-5
     assert "caused" in set(run(master, "uncontrolled", fleet__file=fleet).violations["cause"])
 

@@ -206,7 +206,7 @@ def plain_volts(folder, body, tie, hour):
     engine.Basic.DataPath(str(folder))
     controls = "off" if "controlmode=off" in body else "static"
     mode = f"Set mode=yearly number=1 stepsize=1h hour={hour} controlmode={controls}"
-    if "StorageController" in body:  # Newton makes it act a step late, which a test of its own shows
+    if "StorageController" in body:  # under Newton the engine's own answer depends on what is read
         body = body.replace("algorithm=newton", "algorithm=normal")
     try:
         engine.Text.Commands(f"{body}{mode}\nSet tolerance=1e-9 maxiterations=300 maxcontroliter=300\n{tie}")

@@ -50,7 +50,7 @@ def test_hunting_controls_are_not_taken_for_convergence(tmp_path):
 
 def test_loads_and_generators_follow_their_shapes_on_the_horizons_clock(tmp_path):
     shapes = f"New LoadShape.hours npts=24 interval=1 mult={list(range(1, 25))}\n"
-    solar = "New Generator.g bus1=end.1 phases=1 kv=0.23094 kw=0.05 kvar=0 daily=hours\n"
+    solar = "New Generator.g bus1=end.1 phases=1 kv=0.23094 kw=0.05 kvar=0 yearly=hours\n"
     load = LOAD.replace("kw=5 kvar=1", "kw=0.2 kvar=0 yearly=hours")
     case = case_of(write(tmp_path, SOURCE + LINE + shapes + load + solar + BASES), NIGHT)
     assert drawn_kva(case, case.baseline) == pytest.approx(0.15 * np.array([23, 24, 1, 2]), abs=1e-5)
@@ -71,7 +71,7 @@ def test_taps_settle_in_a_script_that_never_solves_and_stay_put_when_held(tmp_pa
         f"New RegControl.reg transformer=reg winding=2 vreg=125 band=1 ptratio={VOLTS / 120}\n"
     )
     case = case_of(write(tmp_path, SOURCE + LINE + regulated + LOAD.replace("end", "out") + BASES), NIGHT)
-    assert case.without_evs.v_pu == pytest.approx(125 / 120, abs=0.5 / 120)
+    assert case.baseline_pu == pytest.approx(125 / 120, abs=0.5 / 120)
     power = (np.full((1, 4), 10.0), np.zeros((1, 4)))
     live, held = (solve_horizon(case.grid, *power, controls) for controls in (None, case.baseline.controls))
     assert case.grid.points.per_unit(live.node_v) == pytest.approx(125 / 120, abs=0.5 / 120)
@@ -94,5 +94,5 @@ def test_a_capacitor_switches_when_live_and_not_when_held(tmp_path):
 
 def test_the_two_node_baseline_is_the_papers():
     case = case_of("paper-1", {"limits.at": "customers"})
-    assert case.without_evs.v_pu.min(axis=1) == pytest.approx([0.9625, 0.9760, 0.9424], abs=0.002)
-    assert case.times[case.without_evs.v_pu[2].argmin()].endswith("21:00")
+    assert case.baseline_pu.min(axis=1) == pytest.approx([0.9625, 0.9760, 0.9424], abs=0.002)
+    assert case.times[case.baseline_pu[2].argmin()].endswith("21:00")

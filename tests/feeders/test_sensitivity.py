@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from feeders.linear.regulators import readings, tap_response
 
 from controllers.schedule import Schedule
-from feeders.linear.sensitivity import at_operating_point, lindistflow
+from feeders.linear.jacobian import Jacobian
+from feeders.linear.sensitivity import lindistflow, readings
 from feeders.opendss.powerflow import solve_horizon
 from tests import data
 from tests.circuits import BASES, LINE, LOAD, SOURCE, case_of, random_radial, write
+from validation.replay import replayed
 
 ONE_STEP = {"horizon.steps": 1, "horizon.start": "2025-01-01 19:00"}
 
@@ -24,7 +25,7 @@ def test_the_papers_line_has_the_published_r_and_x(tmp_path):
     x = [[0.7711, -0.2924, -0.0568], [-0.0877, 0.7938, -0.2465], [-0.2641, -0.0451, 0.7839]]
     assert limits.r * ohm == pytest.approx(np.array(r), abs=1e-4)
     assert limits.x * ohm == pytest.approx(np.array(x), abs=1e-4)
-    replay = case.replay(Schedule(np.array([[350.0], [0], [100]]), np.array([[0.0], [0], [-200]])))
+    replay = replayed(case, Schedule(np.array([[350.0], [0], [100]]), np.array([[0.0], [0], [-200]])))
     assert replay.linear_pu[:, 0] == pytest.approx([0.993952, 1.005812, 1.004729], abs=2e-6)
     assert replay.v_pu[:, 0] == pytest.approx([0.993673, 1.005974, 1.004755], abs=2e-6)
 
@@ -54,7 +55,8 @@ def assert_predicts_a_small_load(case, share):
     """LinDistFlow within `share` of OpenDSS's largest change, and the Jacobian closer still."""
     sites, limits = case.grid.sites, case.problem.voltage
     idle, everywhere = np.zeros((len(sites.names), 1)), np.arange(len(limits.r))
-    jacobian = at_operating_point(case.grid, case.baseline, idle, idle, everywhere, 0 * everywhere)
+    slopes = Jacobian(case.grid).slopes(case.baseline, 0, idle[:, 0], everywhere)
+    jacobian = slopes.real, slopes.imag
     held = solve_horizon(case.grid, idle, idle, case.baseline.controls)
     for site in range(0, len(sites.names), -(-len(sites.names) // 3)):
         for kind, model in enumerate((limits.r, limits.x)):
@@ -111,7 +113,7 @@ CONNECTIONS = {
 def test_every_kind_of_connection_is_near_one_per_unit_and_predicted(tmp_path, kind):
     script, nodes = CONNECTIONS[kind]
     case = with_evs(tmp_path, write(tmp_path, script), nodes)
-    assert case.without_evs.v_pu == pytest.approx(1, abs=0.02)
+    assert case.baseline_pu == pytest.approx(1, abs=0.02)
     assert_predicts_a_small_load(case, 0.04)
 
 
@@ -129,11 +131,13 @@ def test_currents_are_predicted(tmp_path):
     change = (
         solve_horizon(case.grid, p_kw, q_kvar, case.baseline.controls).current_a - case.baseline.current_a
     )
-    predicted = lindistflow(case.grid, case.baseline, currents=True).amps_per_kw @ (p_kw - 1j * q_kvar)
+    predicted = lindistflow(case.grid, case.baseline.controlled[0], currents=True).amps_per_kw @ (
+        p_kw - 1j * q_kvar
+    )
     assert abs(predicted - change).max() < 0.03 * abs(change).max()
 
 
-def test_regulators_respond_as_predicted(tmp_path):
+def test_what_a_regulator_measures_is_predicted(tmp_path):
     script = (
         "Clear\nNew Circuit.r bus1=a basekv=4.16 MVAsc3=30 MVAsc1=30\n"
         "New Transformer.reg buses=[a b] kvs=[4.16 4.16] kvas=[5000 5000] xhl=0.01 numtaps=20000\n"
@@ -142,10 +146,8 @@ def test_regulators_respond_as_predicted(tmp_path):
         "New Line.l bus1=b bus2=c r1=0.3 x1=0.6 r0=0.3 x0=0.6\nNew Load.l bus1=c kv=4.16 kw=30\n"
     )
     case = with_evs(tmp_path, write(tmp_path, script), ["c.1.2.3"])
-    assert readings(list(case.grid.feeder.sensors), case.baseline) == pytest.approx(1, abs=0.01 / 240)
-    r, x = tap_response(case.grid, case.baseline, np.ones(1, bool))
-    replay = case.replay(Schedule(np.array([[100.0]]), np.array([[100.0]])))
-    held = case.problem.voltage
-    predicted = held.baseline_sq - 100 * (held.r + r + held.x + x)
-    assert abs(replay.linear_pu - replay.v_pu).min() > 5e-3
-    assert np.sqrt(predicted) == pytest.approx(replay.v_pu, abs=3e-4)
+    assert readings(case.grid.feeder, case.baseline) == pytest.approx(1, abs=0.01 / 240)
+    held = replayed(case, Schedule(np.array([[100.0]]), np.array([[100.0]])), held=True)
+    predicted = readings(case.grid.feeder, case.baseline) ** 2 - 100 * (case.sensors.real + case.sensors.imag)
+    assert readings(case.grid.feeder, held.flow) < 0.995
+    assert np.sqrt(predicted) == pytest.approx(readings(case.grid.feeder, held.flow), abs=3e-4)

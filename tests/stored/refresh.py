@@ -9,9 +9,9 @@ from pathlib import Path
 
 import cosim
 
-for name in ("paper-1", "two-node-weak"):
+for name in ("paper-1", "two-node-weak", "rolling"):
     with tempfile.TemporaryDirectory() as scratch:
-        folder = cosim.run(name).save(Path(scratch, "run")).parent
+        folder = cosim.run(name).save(Path(scratch, "run"), report=False).parent
         with zipfile.ZipFile(Path(__file__).with_name(f"{name}.zip"), "w", zipfile.ZIP_LZMA) as archive:
             for path in sorted([*folder.glob("*.csv"), folder / "summary.json"]):
                 archive.write(path, path.name)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from controllers.admm.agent import Agents
+from controllers.admm.sharing import Sharing
 from cosim import case
 from cosim.outputs import folders
 from feeders.linear.sensitivity import lindistflow
@@ -30,7 +30,7 @@ def stored(tmp_path):
     return unpack
 
 
-@pytest.mark.parametrize("name", ["paper-1", "two-node-weak"])
+@pytest.mark.parametrize("name", ["paper-1", "two-node-weak", "rolling"])
 def test_the_two_node_runs_have_not_drifted(cli, stored, name):
     assert cli("run", name, "--out", "out").exit_code == 0
     done = cli("check", "out", "--against", stored(name))
@@ -57,13 +57,7 @@ def test_the_regression_sees_a_wrong_sign_of_x(monkeypatch, stored, name):
 
 
 def test_the_regression_sees_a_missing_dual_update(monkeypatch, stored):
-    def forgetful(agents, *args):
-        dual = agents.dual.copy()
-        traffic, agents.dual = iterate(agents, *args), dual
-        return traffic
-
-    iterate = Agents.iterate
-    monkeypatch.setattr(Agents, "iterate", forgetful)
+    monkeypatch.setattr(Sharing, "update", lambda _: None)
     assert "communication.broadcasts" in drifted("two-node-weak", stored)
 
 
@@ -76,7 +70,10 @@ def test_check_prints_what_moved_and_exits_1(cli, stored):
 def test_a_run_of_format_1_opens_whole_and_runs_again(stored, tmp_path):
     folder = stored("format-1")
     result = cosim.load_result(folder)
-    assert result.summary.model_dump() == json.loads((folder / "summary.json").read_text("utf-8"))
+    assert result.summary.model_dump(exclude_unset=True) == json.loads(
+        (folder / "summary.json").read_text("utf-8")
+    )
+    assert result.summary.communication.transmissions is result.summary.voltage.harm_pu is None
     assert (len(result.schedule), len(result.voltages), result.summary.format_version) == (6 * 8, 3 * 8, 1)
     assert folders.read_whole(result.save(tmp_path / "copy").parent) == folders.read_whole(folder)
     assert cosim.run(folder / "scenario.toml").summary.objective == pytest.approx(

@@ -6,7 +6,7 @@ from playwright.sync_api import sync_playwright
 
 import cosim
 from tests.circuits import SMALL, write
-from validation.report import comparison
+from validation.report import comparison, study_page
 
 BROWSER = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 NAMES = ["<script>document.title='run'</script>", "<img src=x onerror=alert(1)>", "=1+1", "$\\frac$"]
@@ -25,7 +25,7 @@ def awkward(tmp_path_factory):
     keys["controller.failures"] = [{"evs": NAMES[:2]}]
     result = cosim.run(cosim.load_scenario(write(folder, SMALL.replace("=end", "=<b>&amp;")), keys))
     table = comparison.tidy([("one", {"x": NAMES[0]}, result.summary), ("two", {"x": NAMES[3]}, NAMES[1])])
-    (folder / "study.html").write_bytes(comparison.page_files(NAMES[0], table, ["x"], None)["report.html"])
+    (folder / "study.html").write_bytes(study_page.page_files(NAMES[0], table, ["x"], None)["report.html"])
     return result.save(folder / "out").parent
 
 
