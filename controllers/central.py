@@ -201,12 +201,13 @@ class _Model:
         unmended, harm = (cp.Variable(len(keys), nonneg=True) for _ in range(2))
         self.constraints += [site_p == gather @ self.p, site_q == gather @ self.q]
         self.constraints.append(by_p @ site_p + by_q @ site_q <= scale * bound + unmended + harm)
-        self.constraints.append(unmended <= scale * existing_pu(problem.limits, keys))
+        self.constraints.append(unmended <= scale * (existing := existing_pu(problem.limits, keys)))
         unmended_pu, self.harm_pu = (cp.multiply(1 / scale, x) for x in (unmended, harm))
         self.typical_scale = float(np.median(scale))
         # The square shares out what cannot be mended, so that no one step or point takes it all.
         shared = cp.sum(unmended_pu) + cp.sum_squares(unmended_pu) / _SHARING_PU
-        return _penalty(problem) * (shared + _HARM_TIMES_PENALTY * cp.sum(self.harm_pu))
+        ahead = _HARM_TIMES_PENALTY if existing.any() else 1  # a needlessly steep penalty costs accuracy
+        return _penalty(problem) * (shared + ahead * cp.sum(self.harm_pu))
 
     def burns_energy(self) -> bool:
         return bool((self._stored(self.p.value) - self.stored_kwh.value)[self.lossy].max(initial=0) > 1e-4)

@@ -44,7 +44,10 @@ class Limits(Protocol):
 
 @dataclass(frozen=True)
 class Tangents:
-    """Sensitivities that replace LinDistFlow's at m (point, step) pairs, in order of step."""
+    """Sensitivities that replace LinDistFlow's at m (point, step) pairs, in order of step.
+
+    For currents a point is a conductor, and r + jx stands for `per_kw`.
+    """
 
     point: np.ndarray  # (m,)
     step: np.ndarray  # (m,)
@@ -68,10 +71,16 @@ class Tangents:
     def _by_power(self) -> np.ndarray:
         return np.vstack([self.r.T, self.x.T]).copy(order="C")
 
-    def find(self, point: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """Each pair's position, or −1. Within a step the points ascend."""
+    def put(self, slopes: np.ndarray, point: np.ndarray, step: np.ndarray) -> None:
+        """Replace those rows of r + jx that are for pairs of ours. Within a step our points ascend."""
         place = np.searchsorted(self._keys, wanted := step.astype(np.int64) << 32 | point)
-        return np.where(np.append(self._keys, -1)[place] == wanted, place, -1)
+        ours = np.append(self._keys, -1)[place] == wanted
+        slopes[ours] = self.r[place[ours]] + 1j * self.x[place[ours]]
+
+    def put_reach(self, reach: np.ndarray, site_kva: np.ndarray) -> None:
+        """Replace our pairs' entries of (K, T) |r + jx|·kVA."""
+        for t, rows in self.by_step.items():
+            reach[self.point[rows], t] = np.hypot(self.r[rows], self.x[rows]) @ site_kva[:, t]
 
     @cached_property
     def _keys(self) -> np.ndarray:
@@ -118,13 +127,12 @@ class VoltageLimits:
         self, index: np.ndarray, step: np.ndarray, side: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """r·P + x·Q ≤ baseline − lower, or −r·P − x·Q ≤ upper − baseline."""
-        r, x = self.r[index], self.x[index]
-        if own := self.tangents:
-            found = own.find(index, step)
-            r[found >= 0], x[found >= 0] = own.r[found[found >= 0]], own.x[found[found >= 0]]
-        half = np.where(side, -0.5, 0.5)
+        slopes, half = self.r[index] + 1j * self.x[index], np.where(side, -0.5, 0.5)
+        if self.tangents:
+            self.tangents.put(slopes, index, step)
+        slopes *= half[:, None]
         limit = np.where(side, self.upper_sq[index, step], self.lower_sq[index, step])
-        return half[:, None] * r, half[:, None] * x, half * (self.baseline_sq[index, step] - limit)
+        return slopes.real, slopes.imag, half * (self.baseline_sq[index, step] - limit)
 
     def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """Half the squared voltage's distance from that side's bound."""
@@ -134,9 +142,8 @@ class VoltageLimits:
     def reach(self, site_kva: np.ndarray) -> np.ndarray:
         """Every inverter at its limit, along (r, x)."""
         reach = self._size @ site_kva
-        if own := self.tangents:
-            for t, rows in own.by_step.items():
-                reach[own.point[rows], t] = np.hypot(own.r[rows], own.x[rows]) @ site_kva[:, t]
+        if self.tangents:
+            self.tangents.put_reach(reach, site_kva)
         return reach / 2
 
     @cached_property
@@ -167,11 +174,16 @@ class ThermalLimits:
     per_kw: np.ndarray  # (C, S) complex
     upper: np.ndarray  # (C, T)
     overload: np.ndarray | None = None  # (C, T) how far the baseline is over the limit
+    tangents: Tangents | None = None
 
     def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(C, T): the added complex current."""
         busy = _busy(power := p_kw - 1j * q_kvar)
-        return self.per_kw[:, busy] @ power[busy]
+        added = self.per_kw[:, busy] @ power[busy]
+        if own := self.tangents:
+            along, across = (own.drop(np.vstack(x), slice(None)) for x in ((p_kw, q_kvar), (-q_kvar, p_kw)))
+            added[own.point, own.step] = along + 1j * across
+        return added
 
     def excess(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Side i faces the direction 2πi/FACETS, so both directions of flow are covered."""
@@ -183,7 +195,10 @@ class ThermalLimits:
         self, index: np.ndarray, step: np.ndarray, side: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The current's component along the side's direction is at most `upper`."""
-        turned = PU_PER_LOADING * _TURNS[side, None] * self.per_kw[index]
+        per_kw = self.per_kw[index]
+        if self.tangents:
+            self.tangents.put(per_kw, index, step)
+        turned = PU_PER_LOADING * _TURNS[side, None] * per_kw
         room = self.upper[index, step] - (self.baseline[index, step] * _TURNS[side]).real
         return turned.real, turned.imag, PU_PER_LOADING * room
 
@@ -194,7 +209,10 @@ class ThermalLimits:
 
     def reach(self, site_kva: np.ndarray) -> np.ndarray:
         """Every inverter at its limit, in phase with the current."""
-        return PU_PER_LOADING * abs(self.per_kw) @ site_kva
+        reach = abs(self.per_kw) @ site_kva
+        if self.tangents:
+            self.tangents.put_reach(reach, site_kva)
+        return PU_PER_LOADING * reach
 
     def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """The same on every side."""

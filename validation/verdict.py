@@ -131,9 +131,9 @@ def reasons(replay: Replay, voltage: Voltage, thermal: Thermal, forced: ForcedHa
             f"what {some(forced.ev_ids)} must draw for their targets bears on {some(forced.limits)}, "
             f"in the steps of {some(forced.times)}."
         )
-    found += _own_limits_broken(replay)
+    own = _own_limits_broken(replay)
     if standard.no_worse:
-        return found
+        return found + own
     existing = _violated(voltage, "existing")
     if (
         thermal.enforced
@@ -141,7 +141,7 @@ def reasons(replay: Replay, voltage: Voltage, thermal: Thermal, forced: ForcedHa
         and overload(thermal) not in found
     ):
         existing.append(overload(thermal))
-    return [ONLY_EXISTING, *existing] if existing and not found else found + existing
+    return [ONLY_EXISTING, *existing] if existing and not (found or own) else found + existing + own
 
 
 def _violated(voltage: Voltage, cause: str) -> list[str]:

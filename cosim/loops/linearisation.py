@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from controllers.limits import Region, Tangents, ThermalLimits, VoltageLimits
+from controllers.limits import PU_PER_LOADING, Region, Tangents, ThermalLimits, VoltageLimits
 from controllers.schedule import Schedule
 from feeders.linear.jacobian import Jacobian
 from feeders.linear.sensitivity import readings
@@ -15,9 +15,10 @@ _FIRST_ERROR_PU = 0.02  # of LinDistFlow, where limits are hard to keep
 _POOR = 0.25  # a step's slopes are renewed if they missed by this share of the move that they predicted
 _NEAR_PU, _TANGENTS_PER_STEP = 0.01, 100  # at these points
 _FIRST_TETHER, _TIGHTER = 0.01, 4.0  # in units of the tariff over a charger's rating
-_OF_BAND = (
-    0.1  # of a regulator's dead band: how far inside it a reading stays, or near where its tap just moved
-)
+_OF_BAND = 0.1  # of a regulator's dead band: how far inside it a reading stays, or near where its tap moved
+
+_Slopes = dict[int, tuple[np.ndarray, np.ndarray]]
+"""By step: rows, and their r + jx."""
 
 
 class Linearisation:
@@ -32,13 +33,17 @@ class Linearisation:
         )
         self._moved = False
         self._last_pu = case.baseline_pu
-        self._slopes: dict[int, tuple[np.ndarray, np.ndarray]] = {}  # by step: rows, and their r + jx
+        self._slopes: _Slopes = {}
+        self._current_slopes: _Slopes = {}
         self._radius_sq = np.full(case.problem.steps, np.inf)  # of the swing from the baseline
         self._tether = np.zeros(case.problem.steps)
         self._jacobian: Jacobian | None = None
         if earlier and earlier[1]._case.grid is case.grid:
             (shift, model), self._jacobian = earlier, earlier[1]._jacobian
-            self._slopes = {t - shift: x for t, x in model._slopes.items() if t >= shift}
+            self._slopes, self._current_slopes = (
+                {t - shift: x for t, x in own.items() if t >= shift}
+                for own in (model._slopes, model._current_slopes)
+            )
 
     def begin_at(self, replay: Replay) -> None:
         """Start from a plan that was made earlier."""
@@ -62,8 +67,8 @@ class Linearisation:
         squared = now.voltage.squared(*power) + first.voltage.lower_sq - now.voltage.lower_sq
         loading = np.zeros(case.baseline.current_a.shape if now.thermal else (0, now.steps))
         if now.thermal and first.thermal:
-            loading[case.rated] = abs(now.thermal.baseline + now.thermal.effect(*power))
-            loading[case.rated] += first.thermal.upper - now.thermal.upper
+            over = now.thermal.excess(now.thermal.effect(*power))[0] / PU_PER_LOADING
+            loading[case.rated] = first.thermal.upper + over
             loading /= case.standard.season(case.baseline)
         return Expected(case, np.sqrt(squared.clip(0)), loading)
 
@@ -78,7 +83,7 @@ class Linearisation:
         for step in renewed:
             rows, self._jacobian = self._near_rows(replay, step), self._jacobian or Jacobian(case.grid)
             self._slopes[step] = rows, self._jacobian.slopes(replay.flow, step, site_kva[:, step], rows)
-        voltage = replace(first, tangents=self._tangents(0, len(first.r)))
+        voltage = replace(first, tangents=_tangents(self._slopes, 0, len(first.r)))
         self._last_pu = np.where(sound, replay.v_pu, expected.v_pu)
         error_sq = self._last_pu**2 - voltage.squared(*power)
         voltage = replace(voltage, lower_sq=first.lower_sq - error_sq, upper_sq=first.upper_sq - error_sq)
@@ -90,7 +95,7 @@ class Linearisation:
         self.problem = replace(
             self.problem,
             voltage=voltage,
-            thermal=self._thermal(replay, power, sound),
+            thermal=self._thermal(replay, expected, sound),
             model_error_pu=max(replay.worst_harm_pu - expected.worst_harm_pu, 0),
             region=self._region(replay, voltage, sound),
             tether=self._tether
@@ -129,31 +134,32 @@ class Linearisation:
         near = near[np.argsort(-replay.harm_pu[0][near, step], kind="stable")][:_TANGENTS_PER_STEP]
         return np.append(np.sort(near), len(replay.v_pu) + np.arange(len(self._case.sensors)))
 
-    def _tangents(self, first: int, end: int) -> Tangents | None:
-        """Of the rows from `first` up to `end`."""
-        if not self._slopes:
-            return None
-        steps = sorted(self._slopes)
-        step = np.repeat(steps, [len(self._slopes[t][0]) for t in steps])
-        rows, slopes = (np.concatenate([self._slopes[t][i] for t in steps]) for i in (0, 1))
-        own = (rows >= first) & (rows < end)
-        return Tangents(rows[own] - first, step[own], slopes[own].real.copy(), slopes[own].imag.copy())
-
-    def _thermal(
-        self, replay: Replay, power: tuple[np.ndarray, ...], sound: np.ndarray
-    ) -> ThermalLimits | None:
+    def _thermal(self, replay: Replay, expected: Expected, sound: np.ndarray) -> ThermalLimits | None:
+        """Without load, a model cannot see that loads draw more current as the EVs lower their voltage."""
         case, first, now = self._case, self._case.problem.thermal, self.problem.thermal
         if not first or not now:
             return None
+        site_kva, judged_pu = case.site_kva(replay.schedule), replay.judged_pu[1][case.rated]
+        missed_pu = PU_PER_LOADING * abs(replay.loading - expected.loading)[case.rated]
+        poor = (missed_pu > case.standard.tolerance_pu) & (judged_pu > -missed_pu)
+        for step in np.flatnonzero(poor.any(axis=0) & sound & case.problem.available.any(axis=0)).tolist():
+            near = np.argsort(-judged_pu[:, step], kind="stable")[:_TANGENTS_PER_STEP]
+            near, self._jacobian = (
+                np.sort(near[judged_pu[near, step] > -_NEAR_PU]),
+                self._jacobian or Jacobian(case.grid),
+            )
+            amps = self._jacobian.amps_per_kw(replay.flow, step, site_kva[:, step], case.rated[near])
+            self._current_slopes[step] = near, amps / case.standard.rating_a[case.rated[near], None]
+        model = replace(first, tangents=_tangents(self._current_slopes, 0, len(case.rated)))
         error = (replay.loading * case.standard.season(replay.flow))[case.rated]
-        error -= abs(first.baseline + first.effect(*power))
-        return replace(first, upper=np.where(sound, first.upper - error, now.upper))
+        error -= first.upper + model.excess(model.effect(site_kva.real, site_kva.imag))[0] / PU_PER_LOADING
+        return replace(model, upper=np.where(sound, first.upper - error, now.upper))
 
     def _region(self, replay: Replay, voltage: VoltageLimits, sound: np.ndarray) -> Region | None:
         """Each tap stays where the replay has it, and each voltage within the radius of its step."""
         case, parts, tangents = self._case, [], None
         if len(case.sensors) and not (case.controls_held or case.grid.feeder.controls_off):
-            tangents = self._tangents(len(voltage.r), len(voltage.r) + len(case.sensors))
+            tangents = _tangents(self._slopes, len(voltage.r), len(voltage.r) + len(case.sensors))
             reading, low, high = _dead_bands(replay)
             slopes = VoltageLimits(reading, case.sensors.real, case.sensors.imag, low, high, tangents)
             now = slopes.effect(*case.site_power(replay.schedule)) - reading**2
@@ -167,6 +173,17 @@ class Linearisation:
             return None
         r, x, lower, upper = map(np.vstack, zip(*parts, strict=True))
         return Region(np.zeros(lower.shape), r, x, lower, upper, tangents)
+
+
+def _tangents(by_step: _Slopes, first: int, end: int) -> Tangents | None:
+    """Of the rows from `first` up to `end`."""
+    if not by_step:
+        return None
+    steps = sorted(by_step)
+    step = np.repeat(steps, [len(by_step[t][0]) for t in steps])
+    rows, slopes = (np.concatenate([by_step[t][i] for t in steps]) for i in (0, 1))
+    own = (rows >= first) & (rows < end)
+    return Tangents(rows[own] - first, step[own], slopes[own].real.copy(), slopes[own].imag.copy())
 
 
 def _dead_bands(replay: Replay) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -31,6 +31,20 @@ class Jacobian:
 
     def slopes(self, flow: Flow, step: int, site_kva: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(m, S) r + jx of those rows of `read_out`, in a step in which the sites draw (S,) power."""
+        elements = self._grid.feeder.network.elements | flow.controlled[step]
+        return self._falls(flow, step, site_kva, read_out(self._grid, elements)[rows])
+
+    def amps_per_kw(self, flow: Flow, step: int, site_kva: np.ndarray, conductors: np.ndarray) -> np.ndarray:
+        """(m, S): as LinDistFlow's, and exact for the size of those conductors' currents."""
+        feeder = self._grid.feeder
+        elements = feeder.network.elements | flow.controlled[step]
+        to_current = admittance.current_matrix(elements, feeder.conductors, self._count, conductors.tolist())
+        return self._falls(flow, step, site_kva, to_current) / (
+            -2 * flow.current_a[conductors, step, None].conj()
+        )
+
+    def _falls(self, flow: Flow, step: int, site_kva: np.ndarray, measured: sparse.csr_array) -> np.ndarray:
+        """(m, S): the fall in |measured·V|², per kW (real) and per kvar (imaginary)."""
         grid, count, node_v = self._grid, self._count, flow.node_v[:, step]
         controlled = self._controlled | flow.controlled[step]
         shared_kva = flow.load_kva[self._owner, step] / np.bincount(self._owner)[self._owner]
@@ -39,7 +53,6 @@ class Jacobian:
         # direct·ΔV + mirrored·conj(ΔV) = −ΔI, in real and imaginary parts
         plus, minus = direct + mirrored, direct - mirrored
         jacobian = sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csc")
-        measured = read_out(grid, grid.feeder.network.elements | controlled)[rows]
         wanted = (measured.conj() * (2 * measured @ node_v[:-1])[:, None]).T.toarray()
         adjoint = splu(jacobian).solve(np.vstack([wanted.real, wanted.imag]), trans="T")
         return (amps_drawn_per_kw(grid, node_v).T @ (adjoint[:count] - 1j * adjoint[count:])).T

@@ -109,7 +109,7 @@ def test_nothing_of_the_future_leaks_in(tmp_path, controller, graph):
         {"controller__name": "central"},
         {"controller__graph": "random:4", "controller__loss_probability": 0.2},
         {"controller__graph": "feeder"},
-        {"limits__thermal": True, "limits__ratings": {"line.feeder": 35}},
+        {"limits__thermal": True, "limits__ratings": {"line.feeder": 42}, "forecast__load_scale": 1.1},
         {"limits__existing": "no-worse", "load__scale": 1.0},
         {"operation__lookahead_hours": 3},
     ],
