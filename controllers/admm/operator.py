@@ -133,8 +133,10 @@ class Operator:
             dearness = self._dearness(self._prices * easing.mending(self.watch.keys))
             easing.follow(self._survey, _MAX_MARGIN_PU, dearness, iteration)
         eased = easing.excess(self._survey)
-        rough_pu = np.inf if easing.yielding and overdue > _HOPELESS else self._rough_pu
-        enough_pu = np.clip(self._accuracy_pu * overdue**3, self._accuracy_pu, rough_pu)
+        hopeless = easing.yielding and overdue > _HOPELESS
+        enough_pu = max(
+            self._accuracy_pu * (overdue**3 if hopeless else 1), self._rough_pu * min(overdue, 1) ** 3
+        )
         slack_pu = 0.0 if self._brief.slack_pu is None else self._brief.slack_pu / 2
         if worst_pu([x - slack_pu for x in eased]) <= enough_pu or not len(self._ledger.active):
             # Where limits have given way their prices have no bound, so there is nothing to prove.

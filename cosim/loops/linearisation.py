@@ -151,9 +151,9 @@ class Linearisation:
             amps = self._jacobian.amps_per_kw(replay.flow, step, site_kva[:, step], case.rated[near])
             self._current_slopes[step] = near, amps / case.standard.rating_a[case.rated[near], None]
         model = replace(first, tangents=_tangents(self._current_slopes, 0, len(case.rated)))
-        error = (replay.loading * case.standard.season(replay.flow))[case.rated]
-        error -= first.upper + model.excess(model.effect(site_kva.real, site_kva.imag))[0] / PU_PER_LOADING
-        return replace(model, upper=np.where(sound, first.upper - error, now.upper))
+        current = replay.flow.current_a[case.rated] / case.standard.rating_a[case.rated, None]
+        baseline = current - model.effect(site_kva.real, site_kva.imag)
+        return replace(model, baseline=np.where(sound, baseline, now.baseline))
 
     def _region(self, replay: Replay, voltage: VoltageLimits, sound: np.ndarray) -> Region | None:
         """Each tap stays where the replay has it, and each voltage within the radius of its step."""
