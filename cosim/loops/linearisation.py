@@ -15,6 +15,7 @@ _FIRST_ERROR_PU = 0.02  # of LinDistFlow, where limits are hard to keep
 _POOR = 0.25  # a step's slopes are renewed if they missed by this share of the move that they predicted
 _NEAR_PU, _TANGENTS_PER_STEP = 0.01, 100  # at these points
 _FIRST_TETHER, _TIGHTER = 0.01, 4.0  # in units of the tariff over a charger's rating
+_CURVED_TETHER = 0.16  # a current's slopes hold the losses' slope but not their curve, for which this stands
 _OF_BAND = 0.1  # of a regulator's dead band: how far inside it a reading stays, or near where its tap moved
 
 _Slopes = dict[int, tuple[np.ndarray, np.ndarray]]
@@ -90,12 +91,12 @@ class Linearisation:
         if self._moved:
             surprised = self._surprised(replay, expected) & sound
             self._tether[surprised] = np.maximum(_TIGHTER * self._tether[surprised], _FIRST_TETHER)
-        self._moved = True
+        self._moved, thermal = True, self._thermal(replay, expected, sound)
         self._radius_sq[failed] = abs(voltage.effect(*power)).max(axis=0)[failed] / 2
         self.problem = replace(
             self.problem,
             voltage=voltage,
-            thermal=self._thermal(replay, expected, sound),
+            thermal=thermal,
             model_error_pu=max(replay.worst_harm_pu - expected.worst_harm_pu, 0),
             region=self._region(replay, voltage, sound),
             tether=self._tether
@@ -144,10 +145,9 @@ class Linearisation:
         poor = (missed_pu > case.standard.tolerance_pu) & (judged_pu > -missed_pu)
         for step in np.flatnonzero(poor.any(axis=0) & sound & case.problem.available.any(axis=0)).tolist():
             near = np.argsort(-judged_pu[:, step], kind="stable")[:_TANGENTS_PER_STEP]
-            near, self._jacobian = (
-                np.sort(near[judged_pu[near, step] > -_NEAR_PU]),
-                self._jacobian or Jacobian(case.grid),
-            )
+            near = np.sort(near[judged_pu[near, step] > -_NEAR_PU])
+            self._jacobian = self._jacobian or Jacobian(case.grid)
+            self._tether[step] = max(self._tether[step], _CURVED_TETHER)
             amps = self._jacobian.amps_per_kw(replay.flow, step, site_kva[:, step], case.rated[near])
             self._current_slopes[step] = near, amps / case.standard.rating_a[case.rated[near], None]
         model = replace(first, tangents=_tangents(self._current_slopes, 0, len(case.rated)))
