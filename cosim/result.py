@@ -56,14 +56,14 @@ class Result:
 
 def run_files(result: Result, report: bool = True, painters: Executor | None = None) -> dict[str, bytes]:
     """The run folder's content, by relative path."""
+    from validation.report import evidence
+
     tables = {f"{name}.csv": as_csv(getattr(result, name)) for name in _TABLES}
     summary = result.summary.model_dump_json(indent=2, exclude_unset=result._stored)
     files = {"summary.json": summary.encode() + b"\n", **tables, **result._documents()}
-    return files | (
-        report_of(result.summary, result.iterations, files, painters)
-        if report and REPORT not in files
-        else {}
-    )
+    if report and REPORT not in files and evidence.FILE in files:  # the first release kept no evidence
+        files |= report_of(result.summary, result.iterations, files, painters)
+    return files
 
 
 def report_of(

@@ -27,6 +27,7 @@ _MARGIN_COST, _MAX_MARGIN_PU = 7e-4, 1.5e-3  # bounds are drawn in by what this 
 _MARGIN_OF_REACH, _MARGIN_FLOOR = 0.015, 0.2
 # Beyond so many iterations, or fewer with more rows than this, that distance and share grow in proportion.
 _PATIENT, _MANY_ROWS = 300, 1000
+_FEW_ROWS = 0.3  # of those: fewer rows make iterations cheap, so cost is given longer, down to this share
 _OF_MODEL_ERROR = 0.25  # the violation that is accepted grows too, up to this share of the model's error
 _HOPELESS = 4.0  # times that patience: where limits have given way, it then grows without bound
 _YIELDING_LAXITY = 30.0  # and they are this much larger where limits give way, since cost then comes last
@@ -123,8 +124,9 @@ class Operator:
         if (watching and iteration < self._due) or (line.rules.all_rows and not may_stop):
             return None
         self._due, self._prices = iteration + self._gap_after(iteration), line.prices()
-        overdue = iteration / _PATIENT * max(1, len(self.watch.keys) / _MANY_ROWS)
-        self._laxity = max(overdue, _YIELDING_LAXITY if easing.yielding else 1)
+        overdue, crowd = iteration / _PATIENT, len(self.watch.keys) / _MANY_ROWS
+        self._laxity = max(overdue * max(crowd, _FEW_ROWS), _YIELDING_LAXITY if easing.yielding else 1)
+        overdue *= max(crowd, 1)
         regret = None if watching else 0.0
         if watching and not line.board:
             regret = line.regret(self._prices, 0.1 * _GAP * self._money())

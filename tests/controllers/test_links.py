@@ -39,7 +39,7 @@ def test_lost_messages_unbalance_the_plain_algorithm_and_beacons_mend_it():
         assert sum(x.lost_messages for x in traffic) / sum(x.messages for x in traffic) == pytest.approx(
             0.2, abs=0.03
         )
-        assert (sum(x.repair_bytes for x in traffic) > 0) == repair
+        assert sum(x.repair_bytes for x in traffic) > 0  # a gap is asked for even without beacons
     assert errors[True] <= 1 < errors[False]
 
 

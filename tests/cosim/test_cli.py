@@ -96,7 +96,7 @@ def test_a_mishap_gives_one_line_and_leaves_the_earlier_run_whole(
 
     earlier = folders.read_whole(weak_folder)
     folders.write_whole(Path("out"), earlier)
-    monkeypatch.setattr("cosim.result.run_files", lambda result: {"summary.json": b"new"})
+    monkeypatch.setattr("cosim.result.run_files", lambda *_: {"summary.json": b"new"})
     monkeypatch.setattr(owner, name, fail)
     done = cli("run", "builtin:two-node", "--out", "out")
     assert (done.exit_code, done.stderr.count("\n")) == (status, 1) and message in done.stderr

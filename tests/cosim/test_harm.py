@@ -15,7 +15,7 @@ SAGGING = SOURCE + LINE + EVENING + LOAD.replace("kw=5", "kw=45 yearly=day") + B
 
 
 def sagging(folder, controller, **keys):
-    """One phase is far under its limit each evening. The EVs, on another phase, would have to break theirs to help."""
+    """One phase is far under its limit each evening. Helping it would break the limit of the EVs' phase."""
     rows = "".join(f"ev{i},end.2,2025-01-01 17:00,2025-01-02 06:00,30,40,11\n" for i in range(4))
     return run(
         write(folder, SAGGING), controller, fleet__file=write(folder, HEAD + rows, "fleet.csv"), **keys
@@ -46,7 +46,11 @@ def test_a_no_worse_pass_does_not_read_as_within_limits(tmp_path, cli):
     top = (tmp_path / "out/report.html").read_text("utf-8").split("<body>")[1].split("<h2>")[0]
     assert done.exit_code == 0
     for text in (done.stdout, top):
-        assert "no-worse" in text and "outside" in text and "holds in OpenDSS" not in text
+        assert (
+            "no worse" in text.lower()
+            and "does not mean within limits" in text
+            and "holds in OpenDSS" not in text
+        )
 
 
 @ALL
@@ -111,10 +115,9 @@ def test_hosting_capacity_under_no_worse(tmp_path, cli):
     write(tmp_path, SAGGING)
     write(tmp_path, f'base = "master.dss"\n[axes]\n{axes}', "study.toml")
     assert cli("study", "study.toml", "--no-report", "--jobs", 1).exit_code == 0
-    hosted = pd.read_csv(tmp_path / "out/hosting_capacity.csv").set_index("limits.existing")[
-        "hosting_capacity"
-    ]
-    assert hosted.to_dict() == {"fail": 0, "no-worse": 2}
+    hosted = pd.read_csv(tmp_path / "out/hosting_capacity.csv").set_index("limits.existing")
+    assert hosted["ev_count"].to_dict() == {"fail": 0, "no-worse": 2}
+    assert hosted["criterion"].tolist() == ["within limits", "no worse than without EVs"]
 
 
 def test_on_the_four_bus_system_agents_do_as_little_harm_as_central():

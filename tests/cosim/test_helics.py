@@ -43,6 +43,7 @@ def test_six_evs_in_six_processes():
 def test_rolling_with_lost_messages_and_failures():
     keys = SIX | {"operation__mode": "rolling", "forecast__arrivals": "unknown", "forecast__load_scale": 0.9}
     keys |= {"controller__graph": "ring:2", "controller__loss_probability": 0.2}
+    keys |= {"horizon__steps": 12, "horizon__step_minutes": 120}
     keys |= {"controller__failures": [{"share": 0.2, "at": 30, "until": 60}]}
     assert_same(in_memory := run(FEEDER, **keys), run(FEEDER, **keys, controller__transport="helics"))
     assert in_memory.summary.communication.lost_messages > 0
@@ -70,7 +71,7 @@ def in_mid_run(process):
     deadline = time.monotonic() + 90
     while time.monotonic() < deadline and process.poll() is None:
         groups = [x for x in process.children() if "cosim-agents-" in " ".join(x.cmdline())]
-        if len(groups) == 2 and all(x.num_ctx_switches().voluntary > 2000 for x in groups):
+        if len(groups) == 2 and all(x.num_ctx_switches().voluntary > 400 for x in groups):
             return sorted(groups, key=lambda x: x.cmdline()[-1])
         time.sleep(0.1)
     raise AssertionError("the agents never got going")

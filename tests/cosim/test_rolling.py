@@ -15,7 +15,7 @@ from tests.runs import run, targets_met
 WEAK = data.REFERENCES["two-node-weak"]
 ROLLING = {"operation__mode": "rolling", "forecast__arrivals": "unknown"}
 PLAN = {"operation__mode": "plan", "forecast__arrivals": "known"}
-SMALL = {"fleet__count": 60, "horizon__steps": 24, "horizon__step_minutes": 60, "limits__v_min_pu": 0.965}
+SMALL = {"fleet__count": 60, "horizon__steps": 24, "horizon__step_minutes": 60, "limits__v_min_pu": 0.975}
 SMALL |= {"load__scale": 0.6, "forecast__load_scale": 0.8, **ROLLING}
 
 
@@ -110,7 +110,7 @@ def test_nothing_of_the_future_leaks_in(tmp_path, controller, graph):
         {"controller__graph": "random:4", "controller__loss_probability": 0.2},
         {"controller__graph": "feeder"},
         {"limits__thermal": True, "limits__ratings": {"line.feeder": 42}, "forecast__load_scale": 1.1},
-        {"limits__existing": "no-worse", "load__scale": 1.0},
+        {"limits__existing": "no-worse", "load__scale": 1.0, "forecast__load_scale": 0.95},
         {"operation__lookahead_hours": 3},
     ],
     ids=str,

@@ -70,8 +70,9 @@ def test_hosting_capacity_ends_at_the_first_failure_of_any_seed():
         for seed in (0, 1)
     ]
     table = pd.DataFrame(rows, columns=["fleet.share", "fleet.seed", "verdict", "ev_count", "reason"])
+    table["existing"] = "fail"
     assert hosting_capacity(table, ["fleet.share", "fleet.seed"]).to_numpy().tolist() == [
-        [0.2, 2, "a failure at 0.4"]
+        [0.2, 2, "a failure at 0.4", "within limits"]
     ]
 
 
@@ -87,7 +88,7 @@ def test_dask_workers_that_cannot_see_our_files_give_the_same_table(finished, tm
         )[0]
     pd.testing.assert_frame_equal(table, finished[1])
     resolved = cosim.load_scenario(tmp_path / "out/runs" / table["run"][0] / "scenario.toml")
-    assert resolved.feeder.source == str(tmp_path / "client/feeder/master.dss")
+    assert resolved.feeder.source == str(tmp_path / "out/runs" / table["run"][0] / "feeder.dss")
 
 
 def test_an_interrupt_and_a_killed_worker_lose_no_finished_run(finished, tmp_path):

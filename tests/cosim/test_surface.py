@@ -40,7 +40,8 @@ def surface(folder):
     yield from (f"study.csv {column}" for column in tidy([("run", {}, "reason")]))
 
 
-INTERNAL = {"limits", "cost_per_kw", "subset", "tangents", "effect", "excess", "rows"}
+INTERNAL = {"limits", "cost_per_kw", "subset", "tangents", "effect", "excess", "rows", "beyond", "reach"}
+INTERNAL |= {"existing", "existing_sq", "in_pu", "overload", "model_error_pu", "region", "slack_pu", "tether"}
 
 
 def test_the_public_surface_is_the_promised_one(weak_folder):

@@ -58,7 +58,7 @@ def test_the_regression_sees_a_wrong_sign_of_x(monkeypatch, stored, name):
 
 def test_the_regression_sees_a_missing_dual_update(monkeypatch, stored):
     monkeypatch.setattr(Sharing, "update", lambda _: None)
-    assert "communication.broadcasts" in drifted("two-node-weak", stored)
+    assert {"communication.iterations", "objective"} <= drifted("two-node-weak", stored)
 
 
 def test_check_prints_what_moved_and_exits_1(cli, stored):
