@@ -2,15 +2,17 @@
 
 import argparse
 
-from benchmarks import coverage, extensions, speed, traffic
+from benchmarks import coverage, extensions, foresight, growth, speed, traffic, transport
 from benchmarks.common import DOCS
 from tests import data
 
 SECTIONS = {
     x.__name__: x
     for x in (
-        *(traffic.cases, traffic.paper, traffic.accuracy, coverage.random_feeders, coverage.feeders),
-        *(coverage.pandapower, speed.local_solver, speed.central, speed.scaling, speed.study),
+        *(traffic.cases, traffic.centralised, traffic.accuracy, traffic.dear, traffic.paper),
+        *(coverage.random_feeders, coverage.feeders, coverage.large, coverage.four_bus, coverage.pandapower),
+        *(foresight.rolling, growth.command, growth.week, growth.district, growth.fleet),
+        *(speed.local_solver, speed.central, speed.study, transport.transport),
         *(extensions.thermal, extensions.efficiency, extensions.links),
     )
 }

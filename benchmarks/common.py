@@ -1,13 +1,9 @@
 """Running, timing and tabulating."""
 
-import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
-
-import psutil
 
 import cosim
 from tests import data
@@ -35,15 +31,6 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def _with_peak(job: Callable[[], Any]) -> tuple[Any, float]:
-    result, status = job(), Path("/proc/self/status")
-    if status.exists():
-        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    memory = psutil.Process().memory_info()
-    return result, getattr(memory, "peak_wset", memory.rss) / 1e9
-
-
-def isolated(job: Callable[[], Any]) -> tuple[Any, float]:
-    """The result of a job in a process of its own, and that process's peak memory in GB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(_with_peak, job).result()
+def share(part: float, whole: float) -> str:
+    """As a ratio."""
+    return f"{part / whole:.2f}"

@@ -1,53 +1,75 @@
 """Defaults on many feeders: published ones, converted ones and random ones."""
 
 import tempfile
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 import cosim
-from benchmarks.common import isolated, table, timed
+from benchmarks.common import share, table
+from benchmarks.processes import whole_run
 from tests import data
 from tests.circuits import random_scenario
 
-_RANDOM_FEEDERS = 24
+_RANDOM_FEEDERS, _LARGE = 24, "8500-node"
 
 
-def _saved_run(source: str, overrides: dict[str, Any]) -> tuple[cosim.Summary, float]:
-    with tempfile.TemporaryDirectory() as folder:
-        result = cosim.run(cosim.load_scenario(source, overrides))
-        return result.summary, result.save(Path(folder, "out")).stat().st_size / 1e6
+def _harm(summary: cosim.Summary) -> str:
+    """With the least that is proven for every schedule, if any is."""
+    least = f" (at least {summary.forced_harm.harm_pu:.4f})" if summary.forced_harm else ""
+    return f"{summary.voltage.harm_pu:.4f}{least}"
 
 
 def feeders() -> str:
-    """Every published feeder from its untouched master file, with no settings."""
-    runs: list[tuple[str, str, dict[str, Any]]] = [(name, data.master(name), {}) for name in data.MASTERS]
-    runs.append(("8500-node, `fleet.count=1000`", data.master("8500-node"), {"fleet.count": 1000}))
+    """Every published feeder but the 8500-node ones from its untouched master file, with no settings."""
     rows = []
-    for name, source, overrides in runs:
-        seconds, ((x, report_mb), peak_gb) = timed(partial(isolated, partial(_saved_run, source, overrides)))
+    for name in (x for x in data.MASTERS if not x.startswith(_LARGE)):
+        before, now = (whole_run(data.master(name), first_release=x) for x in (True, False))
+        x = now.summary
+        content = cosim.run(cosim.load_scenario(data.master(name), {"limits.existing": "no-worse"})).summary
         figures = (x.voltage.model_error_pu, x.voltage.baseline_violation_pu, x.voltage.violation_pu)
-        sizes = (round(seconds), f"{peak_gb:.2f}", f"{report_mb:.1f}")
+        outcome = x.verdict, x.voltage.rounds, *(f"{y:.4f}" for y in figures), _harm(x)
+        times = round(now.seconds), share(now.seconds, before.seconds)
         rows.append(
-            (
-                name,
-                x.feeder.nodes,
-                x.ev_count,
-                x.verdict,
-                x.voltage.rounds,
-                *(f"{y:.4f}" for y in figures),
-                *sizes,
-            )
+            (name, x.feeder.nodes, x.ev_count, *outcome, *times, content.verdict, f"{content.objective:.2f}")
         )
-        print(*rows[-1], flush=True)
     return table(
-        "feeder | nodes | EVs | verdict | rounds | model error | violation without EVs | "
-        "final violation | seconds | "
-        "peak GB | report MB",
+        "feeder | nodes | EVs | verdict | rounds | model error | violation without EVs | with them | harm | "
+        "seconds | of the first release's | `no-worse` | its objective",
         rows,
     )
+
+
+def large() -> str:
+    """The 8500-node feeder. The first release, which has no `no-worse`, runs with its defaults."""
+    content, held = "limits.existing=no-worse", "replay.controls=held"
+    runs = [
+        (x, "live", [[], [content]] if "Run" not in x else [[]]) for x in data.MASTERS if x.startswith(_LARGE)
+    ]
+    rows = []
+    for name, controls, variants in (*runs, (_LARGE, "held", [[content]])):
+        keys = [held] * (controls == "held")
+        before = whole_run(data.master(name), *keys, first_release=True)
+        for more in variants:
+            now = whole_run(data.master(name), *keys, *more)
+            x = now.summary
+            outcome = x.verdict, x.voltage.rounds, f"{x.voltage.violation_pu:.4f}", _harm(x)
+            sizes = round(now.seconds), share(now.seconds, before.seconds), f"{now.peak_gb:.2f}"
+            rows.append((name, controls, f"`{x.existing}`", *outcome, *sizes))
+            print(*rows[-1], flush=True)
+    return table(
+        "feeder | controls | `limits.existing` | verdict | rounds | violation | harm | seconds | "
+        "of the first release's | peak GB",
+        rows,
+    )
+
+
+def four_bus() -> str:
+    """A network that is outside its limits, and whose few EVs can make it much worse."""
+    names = ("uncontrolled", "price-only", "central", "cc-admm")
+    runs = {x: cosim.run("pandapower:simple_four_bus_system", x).summary for x in names}
+    rows = [(f"`{name}`", f"{x.voltage.violation_pu:.4f}", _harm(x)) for name, x in runs.items()]
+    return table("controller | violation | harm", rows)
 
 
 def pandapower() -> str:
@@ -55,8 +77,11 @@ def pandapower() -> str:
     names = ("ieee_european_lv_asymmetric", "case33bw", "create_cigre_network_lv", "mv_oberrhein")
     checks = [cosim.run(f"pandapower:{name}", "price-only").summary.cross_check for name in names]
     return table(
-        "network | largest difference (p.u.)",
-        [(f"`{a}`", f"{b.difference_pu:.1e}") for a, b in zip(names, checks, strict=True)],
+        "network | with the schedule (p.u.) | as given, without EVs (p.u.)",
+        [
+            (f"`{a}`", f"{b.difference_pu:.1e}", "none" if b.as_given_pu is None else f"{b.as_given_pu:.1e}")
+            for a, b in zip(names, checks, strict=True)
+        ],
     )
 
 
@@ -71,7 +96,7 @@ def random_feeders() -> str:
             ours, plain, central = (cosim.run(scenario, x).summary for x in ("cc-admm", "admm", "central"))
         gaps.append(data.above(ours.objective, central.objective))
         passed += ours.verdict == "pass" and gaps[-1] <= 0.002
-        shares.append(ours.communication.broadcasts / plain.communication.broadcasts)
+        shares.append(ours.communication.transmissions / plain.communication.transmissions)
         print(
             seed, ours.verdict, central.verdict, f"{gaps[-1]:+.3%}", ours.communication.iterations, flush=True
         )
@@ -85,6 +110,6 @@ def random_feeders() -> str:
     )
     return table(
         "feeders where limits bind | met | median above `central` | worst | median of "
-        "`admm`'s broadcasts | worst",
+        "`admm`'s transmissions | worst",
         [row],
     )

@@ -5,18 +5,16 @@ from typing import Any
 
 import cosim
 from benchmarks.common import run_case, table
-from controllers.admm.loop import Admm, Settings
 from controllers.central import Central
-from controllers.links.graph import Graph
 from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
 from cosim.inputs.prices import read_prices
 from tests import data
-from tests.problems import assert_own_limits, random_problem, reference_optimum
+from tests.problems import assert_own_limits, negotiated, random_problem, reference_optimum
 
 
 def thermal() -> str:
-    """european-lv with its transformer derated to 400 kVA."""
+    """european-lv with its ratings enforced, and its transformer derated to 400 kVA."""
     limits = {"limits.thermal": True, "limits.ratings": {"transformer.tr1": 400}}
     runs = {name: run_case("european-lv", name, limits) for name in ("central", "cc-admm")}
     best = runs["central"].objective
@@ -48,7 +46,7 @@ def efficiency() -> str:
             problem = random_problem(seed, count=3, steps=24, points=2, efficiency=0.92)
             problem = problem if price is None else replace(problem, price=price, feed_in_price=price)
             exact = reference_optimum(problem, integer=True)
-            for name, controller in (("central", Central()), ("cc-admm", Admm(Graph(3), Settings()))):
+            for name, controller in (("central", Central()), ("cc-admm", negotiated)):
                 schedule = controller(problem)
                 assert_own_limits(problem, schedule)
                 gaps[name].append(data.above(problem.objective(schedule.p_kw, schedule.q_kvar), exact))
@@ -78,10 +76,13 @@ def links() -> str:
                     f"{x.voltage.violation_pu:.4f}",
                     gap,
                     talk.iterations,
-                    talk.bytes,
+                    round(talk.transmissions / x.ev_count),
+                    talk.total_bytes,
                     talk.repair_bytes,
                 )
             )
     return table(
-        "case | fault | verdict | violation (p.u.) | above reference | iterations | bytes | on repair", rows
+        "case | fault | verdict | violation (p.u.) | above reference | iterations | "
+        "transmissions per EV | bytes | on repair",
+        rows,
     )

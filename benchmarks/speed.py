@@ -2,9 +2,9 @@
 
 import tempfile
 from contextlib import suppress
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import cvxpy as cp
 import numba
@@ -12,35 +12,38 @@ import numpy as np
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from benchmarks.common import isolated, table, timed
-from controllers.admm.loop import Admm, Iteration, Settings
-from controllers.admm.screening import every_voltage_key, rows_for
-from controllers.links.graph import Graph
-from controllers.local.solver import LocalSolver
+from benchmarks.common import table, timed
+from controllers.admm.record import Iteration
+from controllers.admm.screening import every_voltage_key, rows_for, unpacked
+from controllers.coupling import Coupling
+from controllers.local.solver import LocalSolver, Penalty, Pull
 from controllers.problem import Problem
 from cosim.studies.runner import run_study
 from tests import data
 from tests.circuits import case_of
+from tests.problems import negotiation
 
 
 def local_solver() -> str:
     """The paper's local problem in its first iteration: 48 steps and 576 rows. One thread each."""
     problem = case_of("paper-1").problem
-    rows, count = rows_for(problem, every_voltage_key(problem)), len(problem.fleet)
-    weight, offset = np.full(len(rows), 1 / (2 * 25 * (count - 1))), np.tile(-rows.bound / count, (count, 1))
+    keys, count = every_voltage_key(*problem.voltage.baseline_sq.shape), len(problem.fleet)
+    step, (by_site, bound) = unpacked(keys)[0], rows_for(problem.limits, keys, problem.voltage.r.shape[1])
+    weight, offset = np.full(len(keys), 1 / (2 * 25 * (count - 1))), np.tile(-bound / count, (count, 1))
+    penalty = Penalty(
+        Coupling(step, sparse.csr_array(by_site), problem.steps), weight, np.ones(count), offset
+    )
 
     def ours() -> np.ndarray:
-        return LocalSolver(problem).against_rows(rows, offset.copy(), weight, np.ones(count), 1e9).p_kw
+        return LocalSolver(problem, problem.site).against(Pull(penalty=penalty)).real
 
-    threads = numba.get_num_threads()
-    numba.set_num_threads(1)
-    p_kw, our_seconds = ours(), np.median([timed(ours)[0] for _ in range(20)]) / count
-    numba.set_num_threads(threads)
+    with patch.object(numba.config, "NUMBA_NUM_THREADS", 1):
+        p_kw, our_seconds = ours(), np.median([timed(ours)[0] for _ in range(20)]) / count
     their_seconds = []
     for n in range(0, count, 15):
-        ev, p, q, a = problem.fleet.subset(n), cp.Variable(48), cp.Variable(48), cp.Parameter(len(rows))
+        ev, p, q, a = problem.fleet.subset(n), cp.Variable(48), cp.Variable(48), cp.Parameter(len(keys))
         soc, site = ev.initial_kwh + problem.step_hours * cp.cumsum(p), problem.site[n]
-        load = cp.multiply(rows.by_p[:, site], p[rows.step]) + cp.multiply(rows.by_q[:, site], q[rows.step])
+        load = cp.multiply(by_site[:, site].real, p[step]) + cp.multiply(by_site[:, site].imag, q[step])
         cost = problem.step_hours * problem.price @ p + problem.kappa * cp.sum_squares(p)
         own = [
             p <= ev.charge_kw,
@@ -94,7 +97,8 @@ def _negotiate(problem: Problem, optimum: float) -> int:
         if abs(data.above(now.objective, optimum)) <= 1e-3 and now.violation_pu <= 5e-4:
             raise StopIteration
 
-    admm = Admm(Graph(len(problem.fleet)), Settings(), stop_when_close)
+    admm = negotiation(problem)
+    admm.on_iteration = stop_when_close
     with threadpool_limits(1, user_api="blas"), suppress(StopIteration):
         admm(problem)
         raise AssertionError("cc-admm stopped short of the accuracy")
@@ -111,28 +115,6 @@ def central() -> str:
         ours, iterations = timed(partial(_negotiate, problem, optimum))
         rows.append((name, iterations, f"{ours:.1f}", f"{theirs:.0f}", f"{theirs / ours:.0f}"))
     return table("case | iterations | `cc-admm` (s) | cvxpy and Clarabel (s) | ratio", rows)
-
-
-def _iteration_ms(copies: int) -> tuple[float, int]:
-    problem = case_of(data.case_file("two-node-weak")).problem
-    each = np.tile(np.arange(len(problem.fleet)), copies)
-    stronger = replace(problem.voltage, r=problem.voltage.r / copies, x=problem.voltage.x / copies)
-    problem = replace(problem, fleet=problem.fleet.subset(each), site=problem.site[each], voltage=stronger)
-    runs = [Admm(Graph(len(each)), Settings(max_iterations=60, stop_early=False)) for _ in range(4)]
-    with threadpool_limits(1, user_api="blas"):
-        seconds = min(timed(partial(admm, problem))[0] for admm in runs)
-    return 1e3 * seconds / 60, runs[0].record.iterations[-1].rows
-
-
-def scaling() -> str:
-    """The fleet of two-node-weak, copied, on a line that is stronger by the same factor."""
-    found = {150 * copies: isolated(partial(_iteration_ms, copies)) for copies in (10, 100)}
-    first = found[1500][0][0]
-    rows = [
-        (evs, watched, f"{ms:.1f}", f"{ms / first:.1f}", f"{gb:.2f}")
-        for evs, ((ms, watched), gb) in found.items()
-    ]
-    return table("EVs | rows | ms per iteration | ratio | peak GB", rows)
 
 
 def study() -> str:

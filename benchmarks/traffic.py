@@ -1,52 +1,81 @@
 """What censoring saves, at equal accuracy."""
 
+from dataclasses import fields
+
 import numpy as np
 from matplotlib.figure import Figure
 
 import cosim
 from benchmarks.common import DOCS, run_case, table
-from controllers.admm.loop import Admm, Settings
+from controllers.admm.messages import plans
 from controllers.central import Central
-from controllers.links.graph import Graph
+from controllers.links.wire import HEADER_BYTES, Kind
+from controllers.local.fleet import Fleet
 from tests import data
 from tests.circuits import case_of
+from tests.problems import negotiation
 from validation.report.drawing import BLUE, ORANGE, legend_above, new_figure, rendered
 
 _HARD = ("two-node-weak", "european-lv")
 
 
 def cases() -> str:
-    """Each reference case under each controller, and the two hard ones on sparse graphs."""
+    """Each reference case under `admm` and `cc-admm`, and the two hard ones on sparse graphs."""
     rows = []
     for name, reference in data.REFERENCES.items():
         for graph in ("complete", "random:6", "feeder") if name in _HARD else ("complete",):
             runs = {x: run_case(name, x, {"controller.graph": graph}) for x in ("admm", "cc-admm")}
-            plain = runs["admm"].communication.broadcasts
+            plain = runs["admm"].communication
             for controller, x in runs.items():
-                talk, dense_bytes = x.communication, plain * 8 * 2 * x.voltage.points * 48
-                shares = f"{talk.broadcasts / plain:.0%}", talk.bytes, f"{talk.bytes / dense_bytes:.2%}"
-                rows.append(
-                    (
-                        name,
-                        f"`{controller}`, {graph}",
-                        *_outcome(x, reference),
-                        talk.iterations,
+                talk = x.communication
+                sent = (
+                    *(
+                        f"{talk.transmissions / x.ev_count:.1f}",
+                        f"{talk.transmissions / plain.transmissions:.0%}",
+                    ),
+                    *(round(talk.total_bytes / 1000), f"{talk.total_bytes / plain.total_bytes:.0%}"),
+                    *(
                         talk.broadcasts,
-                        *shares,
-                    )
+                        f"{talk.broadcasts / plain.broadcasts:.0%}",
+                        talk.polls,
+                        talk.iterations,
+                    ),
                 )
-        for solver in ("clarabel", "scs") if name == _HARD[0] else ("clarabel",):
-            summary = run_case(name, "central", {"controller.solver": solver})
-            rows.append((name, f"`central`, {solver}", *_outcome(summary, reference), *[""] * 5))
+                rows.append((name, f"`{controller}`, {graph}", *sent, *_outcome(x, reference)))
     return table(
-        "case | controller | verdict | above reference | rounds | iterations | broadcasts | of "
-        "`admm`'s | bytes | of dense",
+        "case | controller | transmissions per EV | of `admm`'s | kB | of `admm`'s | broadcasts | "
+        "of `admm`'s | polls | iterations | verdict | above reference | rounds",
         rows,
     )
 
 
 def _outcome(summary: cosim.Summary, reference: float) -> tuple[str, str, int]:
     return summary.verdict, f"{data.above(summary.objective, reference):+.3%}", summary.voltage.rounds
+
+
+def centralised() -> str:
+    """Each EV sends its figures as doubles, and the operator one message with every plan."""
+    rows = []
+    for name, reference in data.REFERENCES.items():
+        result = cosim.run(data.case_file(name), "central")
+        x, count = result.summary, result.summary.ev_count
+        kva = (result.schedule["p_kw"] + 1j * result.schedule["q_kvar"]).to_numpy().reshape(count, -1)
+        told = plans.encode(Kind.SCHEDULE, plans.Reports(np.arange(count), np.empty((count, 0)), kva))
+        size = count * (HEADER_BYTES + 8 * len(fields(Fleet))) + len(told)
+        rows.append((name, f"{(count + 1) / count:.1f}", round(size / 1000), *_outcome(x, reference)))
+    return table("case | transmissions per EV | kB | verdict | above reference | rounds", rows)
+
+
+def dear() -> str:
+    """The bundled european-lv, in which the limits cost much."""
+    x = cosim.run("european-lv").summary
+    row = (
+        x.verdict,
+        x.voltage.rounds,
+        x.communication.iterations,
+        f"{x.communication.transmissions / x.ev_count:.1f}",
+    )
+    return table("verdict | rounds | iterations | transmissions per EV", [row])
 
 
 def paper() -> str:
@@ -64,7 +93,9 @@ def paper() -> str:
 def accuracy() -> str:
     """The plot of accuracy against traffic, on each hard case's first linear problem."""
     (DOCS / "traffic.png").write_bytes(rendered("traffic", _plot)["figures/traffic.png"])
-    return "![Violation and distance from the optimum against broadcasts, for both algorithms](traffic.png)"
+    return (
+        "![Violation and distance from the optimum against transmissions, for both algorithms](traffic.png)"
+    )
 
 
 def _plot() -> Figure:
@@ -74,15 +105,15 @@ def _plot() -> Figure:
         best = Central()(problem)
         optimum = problem.objective(best.p_kw, best.q_kvar)
         for label, colour in (("admm", ORANGE), ("cc-admm", BLUE)):
-            admm = Admm(Graph(len(problem.fleet)), Settings(censored=label == "cc-admm"))
+            admm = negotiation(problem, censored=label == "cc-admm")
             admm(problem)
             record = admm.record.iterations
-            sent = np.cumsum([x.traffic.speaking.mean() for x in record])
+            sent = np.cumsum([x.traffic.transmissions for x in record]) / len(problem.fleet)
             violation.semilogy(sent, [max(x.violation_pu, 1e-5) for x in record], color=colour, label=label)
             gap.semilogy(
                 sent, [max(100 * abs(data.above(x.objective, optimum)), 1e-3) for x in record], color=colour
             )
         violation.set(title=name, ylabel="Linear violation (p.u.)")
-        gap.set(xlabel="Broadcasts per EV so far", ylabel="Distance from the optimum (%)")
+        gap.set(xlabel="Transmissions per EV so far", ylabel="Distance from the optimum (%)")
     legend_above(figure)
     return figure

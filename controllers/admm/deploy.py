@@ -15,7 +15,8 @@ from controllers.links.processes import Processes
 from controllers.local.fleet import Charging, part_of
 
 
-def _dealt(charging: Charging, names: Sequence[str], groups: int) -> list[tuple[Charging, list[str]]]:
+def dealt(charging: Charging, names: Sequence[str], groups: int) -> list[tuple[Charging, list[str]]]:
+    """Each group's EVs and their names."""
     parts = np.array_split(np.arange(len(names)), min(groups, len(names)))
     return [(part_of(charging, part), [names[n] for n in part]) for part in parts]
 
@@ -24,7 +25,7 @@ def in_memory(
     charging: Charging, names: Sequence[str], topology: Topology, settings: Settings, groups: int = 1
 ) -> Admm:
     """The record can then see every plan."""
-    agents = [Agents(*own) for own in _dealt(charging, names, groups)]
+    agents = [Agents(*own) for own in dealt(charging, names, groups)]
     return Admm(Memory(agents), names, charging.steps, topology, settings, Instrument(agents))
 
 
@@ -37,7 +38,7 @@ def in_processes(
     seconds: float,
 ) -> Admm:
     """On HELICS, waiting at most `seconds` for any of them."""
-    parcels = [process.parcel(*own) for own in _dealt(charging, names, groups)]
+    parcels = [process.parcel(*own) for own in dealt(charging, names, groups)]
     return Admm(Processes(process.__name__, parcels, seconds), names, charging.steps, topology, settings)
 
 
