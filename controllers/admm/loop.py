@@ -85,12 +85,12 @@ class Admm:
     def __call__(self, problem: Problem) -> Schedule:
         with _understood():
             schedule = self._negotiate(problem)
-        if self._rolling and not self.agreed:
+        if self._rolling and not (self.agreed or self.operator.keeps_limits):
             raise SolveError("the agents had not agreed by controller.max_iterations")
         return schedule
 
     def turn_to(self, members: np.ndarray, start: int) -> None:
-        """From now on negotiate for these agents, from this step on. A round without agreement then fails."""
+        """From now on negotiate for these agents, from this step on. A round that ends in breach then fails."""
         self._members, self._start, self._enrolled, self._rolling = members, start, False, True
 
     @property

@@ -25,9 +25,9 @@ _NEAR_PU = 0.01  # a poll adds rows this close to their bound too, and a new rou
 _GAP = 1.3e-3  # of the energy cost: the proven distance from the optimum at which to stop
 _MARGIN_COST, _MAX_MARGIN_PU = 7e-4, 1.5e-3  # bounds are drawn in by what this share of the cost buys
 _MARGIN_OF_REACH, _MARGIN_FLOOR = 0.015, 0.2
-# Beyond so many iterations, or fewer with more rows than this, that distance and share grow in proportion.
+# That distance and share grow with iterations × rows beyond these two's product, and steeply in a long round.
 _PATIENT, _MANY_ROWS = 300, 1000
-_FEW_ROWS = 0.3  # of those: fewer rows make iterations cheap, so cost is given longer, down to this share
+_LONG = 900
 _OF_MODEL_ERROR = 0.25  # the violation that is accepted grows too, up to this share of the model's error
 _HOPELESS = 4.0  # times that patience: where limits have given way, it then grows without bound
 _YIELDING_LAXITY = 30.0  # and they are this much larger where limits give way, since cost then comes last
@@ -125,7 +125,9 @@ class Operator:
             return None
         self._due, self._prices = iteration + self._gap_after(iteration), line.prices()
         overdue, crowd = iteration / _PATIENT, len(self.watch.keys) / _MANY_ROWS
-        self._laxity = max(overdue * max(crowd, _FEW_ROWS), _YIELDING_LAXITY if easing.yielding else 1)
+        self._laxity = max(
+            overdue * crowd, (iteration / _LONG) ** 3, _YIELDING_LAXITY if easing.yielding else 1
+        )
         overdue *= max(crowd, 1)
         regret = None if watching else 0.0
         if watching and not line.board:
@@ -170,6 +172,11 @@ class Operator:
         self._look()
         self._slack = self._easing.slack(self._survey)
         self._line.pause()
+
+    @property
+    def keeps_limits(self) -> bool:
+        """Whether the last plans that it saw keep them, as far as the model can tell."""
+        return worst_pu(self._easing.excess(self._survey)) <= self._rough_pu
 
     @property
     def _haste(self) -> int:

@@ -6,7 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 _MOST = 4
 
@@ -33,14 +33,15 @@ def follow_parent() -> None:
     threading.Thread(target=wait, daemon=True).start()
 
 
-def _prepare() -> None:
+def _prepare(spare_cores: AbstractContextManager[object]) -> None:
     import gc
 
     follow_parent()
     gc.disable()
-    from validation.report.drawing import warm_up
+    with spare_cores:  # the run itself keeps one
+        from validation.report.drawing import warm_up
 
-    warm_up()
+        warm_up()
 
 
 @contextmanager
@@ -51,7 +52,8 @@ def painters(wanted: bool) -> Iterator[Executor | None]:
         yield None
         return
     try:
-        pool = ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _prepare)
+        context = multiprocessing.get_context("spawn")
+        pool = ProcessPoolExecutor(count, context, _prepare, (context.Semaphore(count - 1),))
         for _ in range(count):
             pool.submit(int)
     except (OSError, NotImplementedError):
