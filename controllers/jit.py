@@ -1,6 +1,8 @@
 """How kernels are compiled."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
@@ -18,3 +20,9 @@ def compiled(**options: Any) -> Callable[[Kernel], Kernel]:
             return numba.njit(error_model="numpy", **options)(function)
 
     return decorate
+
+
+@cache
+def thread_pool() -> ThreadPoolExecutor:
+    """For work that releases the interpreter's lock. `NUMBA_NUM_THREADS` sets its size."""
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)

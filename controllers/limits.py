@@ -80,7 +80,11 @@ class Tangents:
     def put_reach(self, reach: np.ndarray, site_kva: np.ndarray) -> None:
         """Replace our pairs' entries of (K, T) |r + jx|·kVA."""
         for t, rows in self.by_step.items():
-            reach[self.point[rows], t] = np.hypot(self.r[rows], self.x[rows]) @ site_kva[:, t]
+            reach[self.point[rows], t] = self._size[rows] @ site_kva[:, t]
+
+    @cached_property
+    def _size(self) -> np.ndarray:
+        return np.sqrt(self.r**2 + self.x**2)
 
     @cached_property
     def _keys(self) -> np.ndarray:

@@ -90,7 +90,7 @@ class Admm:
         return schedule
 
     def turn_to(self, members: np.ndarray, start: int) -> None:
-        """From now on negotiate for these agents, from this step on. A round that ends in breach then fails."""
+        """Negotiate next for these agents, from this step on. A round that ends in breach then fails."""
         self._members, self._start, self._enrolled, self._rolling = members, start, False, True
 
     @property

@@ -29,7 +29,7 @@ _MARGIN_OF_REACH, _MARGIN_FLOOR = 0.015, 0.2
 _PATIENT, _MANY_ROWS = 300, 1000
 _LONG = 900
 _OF_MODEL_ERROR = 0.25  # the violation that is accepted grows too, up to this share of the model's error
-_HOPELESS = 4.0  # times that patience: where limits have given way, it then grows without bound
+_HOPELESS = 2.0  # times that patience: where limits have given way, it then grows without bound
 _YIELDING_LAXITY = 30.0  # and they are this much larger where limits give way, since cost then comes last
 _DEAREST = 10.0  # times that: the most that is carried into a new round
 _WORTH_MENDING = 5.0  # times the dearest tariff, once not all can be mended
@@ -139,7 +139,7 @@ class Operator:
         eased = easing.excess(self._survey)
         hopeless = easing.yielding and overdue > _HOPELESS
         enough_pu = max(
-            self._accuracy_pu * (overdue**3 if hopeless else 1), self._rough_pu * min(overdue, 1) ** 3
+            self._accuracy_pu, self._rough_pu * (overdue - 1 if hopeless else min(overdue, 1)) ** 3
         )
         slack_pu = 0.0 if self._brief.slack_pu is None else self._brief.slack_pu / 2
         if worst_pu([x - slack_pu for x in eased]) <= enough_pu or not len(self._ledger.active):

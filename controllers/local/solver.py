@@ -1,14 +1,14 @@
 """Every EV's own problem, with the state that warms each solve from the last. Plans are p + jq."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numba
 import numpy as np
 
 from controllers.coupling import Coupling
 from controllers.errors import SolveError
+from controllers.jit import thread_pool
 from controllers.local import kernel
 from controllers.local.fleet import Charging, part_of
 
@@ -46,11 +46,6 @@ class Tether:
     def charges(self) -> np.ndarray:
         """(n, T): its linear part."""
         return -self.stiffness * self.anchor
-
-
-@cache
-def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS)
 
 
 class LocalSolver:
@@ -98,7 +93,7 @@ class LocalSolver:
         threads = min(numba.config.NUMBA_NUM_THREADS, len(chosen) // _WORTH_A_THREAD)
         if threads > 1:
             size = -(-len(chosen) // threads)
-            list(_threads().map(solve, [slice(x, x + size) for x in range(0, len(chosen), size)]))
+            list(thread_pool().map(solve, [slice(x, x + size) for x in range(0, len(chosen), size)]))
         else:
             solve(slice(None))
         if not solved.all():

@@ -1,9 +1,11 @@
 """The linear model, made to agree with a replay, and the region in which it is then trusted."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
+from controllers.jit import thread_pool
 from controllers.limits import PU_PER_LOADING, Region, Tangents, ThermalLimits, VoltageLimits
 from controllers.schedule import Schedule
 from feeders.linear.jacobian import Jacobian
@@ -81,9 +83,12 @@ class Linearisation:
         tripped = min((x.step for x in replay.trips), default=len(steps))
         sound, failed = replay.flow.converged & (steps < tripped), ~replay.flow.converged | (steps == tripped)
         renewed = np.flatnonzero(self._poorly_predicted(replay, expected) & sound).tolist()
-        for step in renewed:
-            rows, self._jacobian = self._near_rows(replay, step), self._jacobian or Jacobian(case.grid)
-            self._slopes[step] = rows, self._jacobian.slopes(replay.flow, step, site_kva[:, step], rows)
+        if renewed:
+            self._jacobian = self._jacobian or Jacobian(case.grid)
+            rows = [self._near_rows(replay, step) for step in renewed]
+            slopes = partial(self._jacobian.slopes, replay.flow)
+            found = thread_pool().map(slopes, renewed, site_kva.T[renewed], rows)
+            self._slopes.update(zip(renewed, zip(rows, found, strict=True), strict=True))
         voltage = replace(first, tangents=_tangents(self._slopes, 0, len(first.r)))
         self._last_pu = np.where(sound, replay.v_pu, expected.v_pu)
         error_sq = self._last_pu**2 - voltage.squared(*power)

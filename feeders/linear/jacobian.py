@@ -52,9 +52,9 @@ class Jacobian:
         direct = direct + admittance.anchored(self._fixed + admittance.assemble(controlled.values(), count))
         # direct·ΔV + mirrored·conj(ΔV) = −ΔI, in real and imaginary parts
         plus, minus = direct + mirrored, direct - mirrored
-        jacobian = sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csc")
+        jacobian = sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csr")
         wanted = (measured.conj() * (2 * measured @ node_v[:-1])[:, None]).T.toarray()
-        adjoint = splu(jacobian).solve(np.vstack([wanted.real, wanted.imag]), trans="T")
+        adjoint = splu(jacobian.T, relax=1, panel_size=1).solve(np.vstack([wanted.real, wanted.imag]))
         return (amps_drawn_per_kw(grid, node_v).T @ (adjoint[:count] - 1j * adjoint[count:])).T
 
     def _devices(self, node_v: np.ndarray, power_va: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
