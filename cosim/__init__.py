@@ -65,8 +65,7 @@ def _refuse_shadows() -> None:
         if spec and not (spec.origin and Path(spec.origin).resolve() == ours):
             raise ImportError(
                 f"{spec.origin or spec.submodule_search_locations} shadows the package "
-                f"{name!r} that opendss-cosim "
-                f"needs. Rename it, for example to my_{name}."
+                f"{name!r} that opendss-cosim needs. Rename it, for example to my_{name}."
             )
 
 

@@ -85,8 +85,7 @@ def checked(controller: Callback) -> Controller:
         if any(x.shape != shape or x.dtype.kind not in "fiu" or not np.isfinite(x).all() for x in arrays):
             raise SolverError(
                 "The controller's p_kw and q_kvar must be finite real numbers of shape "
-                f"{shape}: EVs by steps. "
-                f"Their shapes are {arrays[0].shape} and {arrays[1].shape}."
+                f"{shape}: EVs by steps. Their shapes are {arrays[0].shape} and {arrays[1].shape}."
             )
         return Schedule(*(x.astype(float) for x in arrays))
 

@@ -149,8 +149,7 @@ class Federate:
         if self._busy or len(present) > count + 1:
             raise LinkError(
                 f"{', '.join(present)} have joined, but the broker waits for more, or "
-                "controller.processes is not "
-                "the number of groups."
+                "controller.processes is not the number of groups."
             )
         return groups
 

@@ -37,8 +37,7 @@ def read_topology(
     if neighbours < 2 or (found[1] == "ring" and neighbours % 2 and neighbours < len(fleet) - 1):
         raise InputError(
             f"controller.graph is {name!r}, but a connected graph needs 2 neighbours or "
-            "more, and a ring an even "
-            f"number. Try {found[1]}:6."
+            f"more, and a ring an even number. Try {found[1]}:6."
         )
     if found[1] == "ring":
         return lambda members: graphs.ring(len(members), neighbours)

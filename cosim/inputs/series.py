@@ -179,8 +179,7 @@ def _averaged(
         more = f", and {len(gaps) - 1} more gaps" if len(gaps) > 1 else ""
         raise table.error(
             f"there is a gap{what} from {horizon.span(gaps[0])}{more}. Fill it or move the "
-            "horizon. If times mark "
-            f"the interval's end, set {table.section}.stamps; if values hold longer, "
+            f"horizon. If times mark the interval's end, set {table.section}.stamps; if values hold longer, "
             f"{table.section}.interval_minutes."
         )
     cuts = np.union1d(edges, np.clip(start, edges[0], edges[-1]))

@@ -96,6 +96,5 @@ def _refuse_unused_times(table: Table, dates: list[int | None], times: list[int 
             if unused:
                 raise table.error(
                     f"{table.header[date]!r} has no time of day, which "
-                    f"{' or '.join(map(repr, unused))} may hold. "
-                    f"{table.mapping_advice(name)}"
+                    f"{' or '.join(map(repr, unused))} may hold. {table.mapping_advice(name)}"
                 )

@@ -46,8 +46,7 @@ def check_size(count: int, horizon: Horizon) -> None:
     if count > MAX_EVS or count * horizon.steps > MAX_EV_STEPS:
         raise InputError(
             f"{count:,} EVs over {horizon.steps:,} steps is over the limit of {MAX_EVS:,} "
-            f"EVs or {MAX_EV_STEPS:,} "
-            "EV-steps. Lower fleet.count or horizon.steps."
+            f"EVs or {MAX_EV_STEPS:,} EV-steps. Lower fleet.count or horizon.steps."
         )
 
 
@@ -113,8 +112,7 @@ def generated_fleet(
     if overlap.max() < 3600 * horizon.step_hours:
         raise InputError(
             f"EVs that stay from {settings.arrival} to {settings.departure} have no whole step in the "
-            "horizon, "
-            f"{horizon.span()}. Set fleet.arrival and fleet.departure, or the horizon."
+            f"horizon, {horizon.span()}. Set fleet.arrival and fleet.departure, or the horizon."
         )
     main = int(overlap[:2].argmax())
     chosen = [
