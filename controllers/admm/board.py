@@ -12,7 +12,8 @@ from controllers.errors import MessageError
 from controllers.jit import compiled
 
 _RIDGE = 1e-3  # keeps the step finite where rows depend on each other
-_CALMING = 1000  # iterations, over which the step shrinks, so that a few agents cannot circle for ever
+# Iterations over which λ slows while its lead keeps its size, which damps a few agents that circle a limit.
+_CALMING = 300
 _DAMPING = 0.6  # the fewer agents may answer a price, the more slowly it moves
 _SWEEPS, _SETTLED = 100, 1e-2
 
@@ -67,7 +68,7 @@ class Board:
     def update(self) -> None:
         """Move λ ≥ 0 so that, if every EV answered the move, the excess would be gone."""
         order, self._moves = self._order, self._moves + 1
-        gain = self._share ** (_DAMPING + self._moves / (self._moves + _CALMING))
+        gain = self._share ** (_DAMPING + self._calm)
         wanted = (self.excess * self.stiffness[self.coupling.step])[order] * gain
         self._move[order] = _moves(*self._packed, self._starts, wanted, self.price[order])
         self.price = np.maximum(self.price + self._move, 0)
@@ -75,7 +76,12 @@ class Board:
     @property
     def asked(self) -> np.ndarray:
         """λ, carried on by its last move, and the further the fewer agents may answer."""
-        return self.price + self._move / self._share
+        return self.price + self._move / self._share ** (1 + self._calm)
+
+    @property
+    def _calm(self) -> float:
+        """From 0 towards 1 as the round goes on."""
+        return self._moves / (self._moves + _CALMING)
 
 
 @compiled()

@@ -56,7 +56,7 @@ def test_the_papers_examples_remove_the_excursion(name, published):
     assert summary.communication.iterations == 30 and summary.communication.broadcast_share <= published
 
 
-@pytest.mark.parametrize("seed", [100, 101])
+@pytest.mark.parametrize("seed", [12, 100, 101])  # on 12, a few agents circle a limit unless damped
 def test_random_feeders_agree_with_central(tmp_path, seed):
     scenario = random_scenario(tmp_path, seed)
     careless, ours, central = (cosim.run(scenario, x).summary for x in ("price-only", "cc-admm", "central"))
