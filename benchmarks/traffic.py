@@ -14,7 +14,7 @@ from controllers.local.fleet import Fleet
 from tests import data
 from tests.circuits import case_of
 from tests.problems import negotiation
-from validation.report.drawing import BLUE, ORANGE, legend_above, new_figure, rendered
+from validation.report.drawing import BLUE, ORANGE, legend_above, log_axis, new_figure, rendered
 
 _HARD = ("two-node-weak", "european-lv")
 
@@ -109,11 +109,14 @@ def _plot() -> Figure:
             admm(problem)
             record = admm.record.iterations
             sent = np.cumsum([x.traffic.transmissions for x in record]) / len(problem.fleet)
-            violation.semilogy(sent, [max(x.violation_pu, 1e-5) for x in record], color=colour, label=label)
-            gap.semilogy(
+            violation.plot(sent, [max(x.violation_pu, 1e-5) for x in record], color=colour, label=label)
+            gap.plot(
                 sent, [max(100 * abs(data.above(x.objective, optimum)), 1e-3) for x in record], color=colour
             )
-        violation.set(title=name, ylabel="Linear violation (p.u.)")
+        violation.set_ylabel("Linear violation (p.u.)")
+        violation.text(0.97, 0.93, name, transform=violation.transAxes, horizontalalignment="right")
         gap.set(xlabel="Transmissions per EV so far", ylabel="Distance from the optimum (%)")
+    for axes in panels:
+        log_axis(axes)
     legend_above(figure)
     return figure

@@ -9,7 +9,7 @@ import matplotlib.style
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#888888"
@@ -65,6 +65,12 @@ def time_axis(axes: Axes, times: Sequence[str], hours: float, most_ticks: int = 
     shown = slice(11, 16) if len(times) * hours <= 24 else slice(5, 16)
     axes.set_xticks(ticks, [times[i][shown].replace(" ", "\n") for i in ticks])
     axes.set(xlim=(0, len(times)), xlabel=f"Time, from {times[0]}")
+
+
+def log_axis(axes: Axes) -> None:
+    """Make the y axis logarithmic, with plain labels: matplotlib's own need maths, which is off."""
+    axes.set_yscale("log")
+    axes.yaxis.set(major_locator=LogLocator(), major_formatter="{x:g}", minor_locator=NullLocator())
 
 
 def stairs(axes: Axes, values: np.ndarray, **style: Any) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
-from validation.report.drawing import BLUE, GREEN, ORANGE, legend_above, new_figure
+from validation.report.drawing import BLUE, GREEN, ORANGE, legend_above, log_axis, new_figure
 from validation.report.evidence import Evidence
 from validation.report.figures import LIMIT, over_time
 
@@ -32,10 +32,10 @@ def convergence(evidence: Evidence, table: Columns) -> Figure:
     )
     cost.plot(count, table["objective"].round(4), color=BLUE, marker=marker)
     cost.set_ylabel("Objective")
-    violation.semilogy(count, table["violation_pu"].clip(min=tolerance_pu / 10), color=BLUE, marker=marker)
+    violation.plot(count, table["violation_pu"].clip(min=tolerance_pu / 10), color=BLUE, marker=marker)
     violation.axhline(tolerance_pu, label="Tolerance", **LIMIT)
     violation.set(xlabel=_COUNTED, ylabel="Linear violation (p.u.)")
-    violation.yaxis.set(major_locator=LogLocator(), major_formatter="{x:g}", minor_locator=NullLocator())
+    log_axis(violation)
     for axes in (cost, violation):
         _mark_rounds(axes, table)
     legend_above(figure)
