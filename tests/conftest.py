@@ -1,6 +1,8 @@
 import os
 
-os.environ.setdefault("NUMBA_NUM_THREADS", "1")  # the tests themselves run side by side
+# The tests themselves run side by side.
+os.environ.setdefault("NUMBA_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest
 from typer.testing import CliRunner

@@ -78,7 +78,16 @@ def in_mid_run(process):
 
 
 def alive(processes):
-    return [x for x in psutil.wait_procs(processes, timeout=10)[1] if x.status() != psutil.STATUS_ZOMBIE]
+    """After ten seconds' grace. An orphan that has ended stays a zombie where nobody reaps it."""
+
+    def running(process):
+        with suppress(psutil.NoSuchProcess):
+            return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+    deadline = time.monotonic() + 10
+    while (processes := list(filter(running, processes))) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    return processes
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="counts context switches, and sends SIGINT")
