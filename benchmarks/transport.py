@@ -61,8 +61,7 @@ def _bare_federate(number: int, address: Address, turns: list[bytes]) -> list[fl
             helics.helicsFederateRequestTime(federate, now)
         times.append(time.perf_counter())
         while helics.helicsEndpointHasMessage(endpoint):
-            helics.helicsMessageGetBytes(message := helics.helicsEndpointGetMessage(endpoint))
-            helics.helicsMessageFree(message)
+            helics.helicsMessageGetBytes(helics.helicsEndpointGetMessage(endpoint))
         listeners = set(range(_GROUPS + 1)) - {number} if number == 0 or is_for_agents(content) else {0}
         for listener in listeners if content else ():
             helics.helicsEndpointSendBytesToAt(endpoint, content, f"bare-{listener}", now + 0.5)
@@ -86,6 +85,7 @@ def _bare_ms(problem: Problem, names: list[str], graph: Graph) -> float:
         times = _bare_federate(0, broker.address, groups[0].heard)
         for process in others:
             process.join()
+    assert not any(x.exitcode for x in others), "a bare federate failed, so this is no exchange"
     return 1e3 * (times[turns[-1]] - times[turns[_SKIPPED - 1]]) / _TIMED
 
 

@@ -182,11 +182,10 @@ class Federate:
         self._wait_for(lambda: helics.helicsFederateRequestTime(self._federate, to), seconds)
         self.time = to
         while helics.helicsEndpointHasMessage(self._endpoint):
-            message = helics.helicsEndpointGetMessage(self._endpoint)
+            message = helics.helicsEndpointGetMessage(self._endpoint)  # frees itself, so we must not
             found.append(
                 (helics.helicsMessageGetOriginalSource(message), helics.helicsMessageGetBytes(message))
             )
-            helics.helicsMessageFree(message)
         return found
 
     def leave(self, fault: str = "") -> None:

@@ -7,8 +7,10 @@ import subprocess
 import sys
 import sysconfig
 import time
+from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
 
+import helics
 import psutil
 import pytest
 
@@ -35,9 +37,17 @@ def test_three_processes_do_exactly_as_memory_does(name, graph):
     )
 
 
-def test_six_evs_in_six_processes():
+def test_six_evs_in_six_processes_and_each_message_is_freed_once(monkeypatch):
+    """A second free would destroy whichever message had come to lie at that address."""
+    calls, load = Counter(), helics.capi.loadSym
+
+    def counted(name):
+        return lambda *args: calls.update([name]) or load(name)(*args)
+
+    monkeypatch.setattr(helics.capi, "loadSym", counted)
     apart = run(FEEDER, **SIX, controller__transport="helics", controller__processes=6)
     assert_same(run(FEEDER, **SIX), apart)
+    assert calls["helicsMessageFree"] == calls["helicsEndpointGetMessage"] > 10
 
 
 def test_rolling_with_lost_messages_and_failures():
