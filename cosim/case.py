@@ -81,6 +81,14 @@ def with_rated_in_reach(case: Case) -> Case:
     return replace(case, problem=replace(problem, thermal=thermal), rated=rated)
 
 
+def without_mending(case: Case) -> Case:
+    """As `limits.existing = "no-worse"` would have made it."""
+    standard, problem = replace(case.standard, no_worse=True), case.problem
+    voltage = voltage_limits(case.baseline_pu, problem.voltage.r, problem.voltage.x, standard)
+    thermal = problem.thermal and thermal_limits(case.baseline, problem.thermal.per_kw, case.rated, standard)
+    return replace(case, standard=standard, problem=replace(problem, voltage=voltage, thermal=thermal))
+
+
 @dataclass(frozen=True)
 class Forecast:
     """What a controller without foresight is told."""

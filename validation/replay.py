@@ -118,13 +118,17 @@ class Replay(Levels):
         """(K, T) by the uncorrected linear model."""
         return np.sqrt(np.maximum(self.case.problem.voltage.squared(*self.case.site_power(self.schedule)), 0))
 
+    @property
+    def moves_controls(self) -> bool:
+        """Whether a tap or a capacitor ever stands otherwise than without EVs."""
+        now, before = self.flow.controls, self.case.baseline.controls
+        same = now.capacitor_states == before.capacitor_states and np.array_equal(now.taps_pu, before.taps_pu)
+        return not same
+
     @cached_property
     def held_pu(self) -> np.ndarray:
         """(K, T) with taps and capacitors as in the baseline, which is what the linear model describes."""
-        now, before = self.flow.controls, self.case.baseline.controls
-        if now.capacitor_states == before.capacitor_states and np.array_equal(now.taps_pu, before.taps_pu):
-            return self.v_pu
-        return replayed(self.case, self.schedule, held=True).v_pu
+        return replayed(self.case, self.schedule, held=True).v_pu if self.moves_controls else self.v_pu
 
     @cached_property
     def unbalance_percent(self) -> np.ndarray | None:

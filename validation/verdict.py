@@ -130,6 +130,8 @@ def reasons(replay: Replay, voltage: Voltage, thermal: Thermal, forced: ForcedHa
             "last round: "
             f"what {some(forced.ev_ids)} must draw for their targets bears on {some(forced.limits)}, "
             f"in the steps of {some(forced.times)}."
+            + " That model takes taps and capacitors as given; moved otherwise, they may do less harm."
+            * replay.moves_controls
         )
     own = _own_limits_broken(replay)
     if standard.no_worse:

@@ -43,7 +43,7 @@ def rounds(
     best: Replay | None = None,
 ) -> Iterator[tuple[Replay, bool]]:
     """Sequential linearisation. Yields each replay, and whether it is the best so far."""
-    chosen = 0
+    gained = 0  # the last round that was the best so far, or after which the model began afresh
     for number in range(1, (max_rounds if controller.heeds_network else 1) + 1):
         with progress.stage("controller", f"round {number}"):
             last = number == max_rounds  # no later round would mend what this one leaves
@@ -52,19 +52,27 @@ def rounds(
             )
         with progress.stage("replay", f"round {number}"):
             expected = model.expected(schedule)
-            replay = solve(schedule, expected)
+            replay = model.judged(solved := solve(schedule, expected))
             # Harm that the model foresaw is no error to correct, so only a large gain is worth more rounds.
             harm_pu = replay.worst_harm_pu
             settled = best and 2 * expected.worst_harm_pu > harm_pu > _LARGE_GAIN * best.worst_harm_pu > 0
             if best is None or rank(replay) < rank(best):
-                best, chosen = replay, number
+                best, gained = replay, number
                 controller.keep()
-            yield replay, chosen == number
-            if last or not controller.heeds_network or _agree(expected, replay, controller):
+            yield solved, gained == number
+            if last or not controller.heeds_network:
                 return
-            if settled or number - chosen >= (1 if best.holds else _PATIENCE):
+            tired = number - gained >= (1 if best.holds else _PATIENCE)
+            done = settled or tired or _agree(expected, replay, controller)
+            stuck = done or (gained < number and expected.total_violation_pu)
+            # No harm comes before mending, and no slope tells how to take back a tap that mending has moved.
+            if stuck and best.worst_harm_pu and best.moves_controls and model.mends:
+                model.stop_mending()
+                best, gained = model.judged(best), number
+            elif done:
                 return
-            model.move_to(replay, expected)
+            else:
+                model.move_to(replay, expected)
 
 
 def correct_until_it_holds(

@@ -8,10 +8,11 @@ import numpy as np
 from controllers.jit import thread_pool
 from controllers.limits import PU_PER_LOADING, Region, Tangents, ThermalLimits, VoltageLimits
 from controllers.schedule import Schedule
+from cosim.case import without_mending
 from feeders.linear.jacobian import Jacobian
 from feeders.linear.sensitivity import readings
 from validation.case import Case
-from validation.replay import Expected, Replay
+from validation.replay import Expected, Replay, without_evs
 
 _FIRST_ERROR_PU = 0.02  # of LinDistFlow, where limits are hard to keep
 _POOR = 0.25  # a step's slopes are renewed if they missed by this share of the move that they predicted
@@ -27,19 +28,12 @@ _Slopes = dict[int, tuple[np.ndarray, np.ndarray]]
 class Linearisation:
     """`problem` is the open loop's at first. `move_to` takes it to a replay."""
 
+    _slopes: _Slopes
+    _current_slopes: _Slopes
+
     def __init__(self, case: Case, earlier: "tuple[int, Linearisation] | None" = None) -> None:
         """The slopes of a model that starts some steps `earlier` still hold, if it has the same sites."""
-        self._case, self.problem, self.change = (
-            case,
-            replace(case.problem, model_error_pu=_FIRST_ERROR_PU),
-            "none: the open loop",
-        )
-        self._moved = False
-        self._last_pu = case.baseline_pu
-        self._slopes: _Slopes = {}
-        self._current_slopes: _Slopes = {}
-        self._radius_sq = np.full(case.problem.steps, np.inf)  # of the swing from the baseline
-        self._tether = np.zeros(case.problem.steps)
+        self._open_loop(case, "none: the open loop")
         self._jacobian: Jacobian | None = None
         if earlier and earlier[1]._case.grid is case.grid:
             (shift, model), self._jacobian = earlier, earlier[1]._jacobian
@@ -47,6 +41,27 @@ class Linearisation:
                 {t - shift: x for t, x in own.items() if t >= shift}
                 for own in (model._slopes, model._current_slopes)
             )
+
+    def _open_loop(self, case: Case, change: str) -> None:
+        self._case, self.change = case, change
+        self.problem = replace(case.problem, model_error_pu=_FIRST_ERROR_PU)
+        self._moved, self._last_pu = False, case.baseline_pu
+        self._slopes, self._current_slopes = {}, {}
+        self._radius_sq = np.full(case.problem.steps, np.inf)  # of the swing from the baseline
+        self._tether = np.zeros(case.problem.steps)
+
+    @property
+    def mends(self) -> bool:
+        """Whether its limits ask the EVs to mend violations that exist without them."""
+        return without_evs(self._case).total_violation_pu > 0
+
+    def stop_mending(self) -> None:
+        """Begin afresh, with limits that ask only for no harm."""
+        self._open_loop(without_mending(self._case), "the open loop again, to do no harm and mend nothing")
+
+    def judged(self, replay: Replay) -> Replay:
+        """The same replay, held to this model's limits."""
+        return replay if replay.case is self._case else replace(replay, case=self._case)
 
     def begin_at(self, replay: Replay) -> None:
         """Start from a plan that was made earlier."""

@@ -22,9 +22,9 @@ def sagging(folder, controller, **keys):
     )
 
 
-def harm_of(result):
+def harm_of(result, low=0.95, high=1.05):
     now, before = result.voltages["nonlinear_pu"], result.voltages["baseline_pu"]
-    return max(0, (np.minimum(before, 0.95) - now).max(), (now - np.maximum(before, 1.05)).max())
+    return max(0, (np.minimum(before, low) - now).max(), (now - np.maximum(before, high)).max())
 
 
 @ALL
@@ -133,3 +133,14 @@ def test_published_feeders_that_are_outside_their_limits(name, prototype):
     mending, content = (run(data.master(name), limits__existing=x).summary for x in ("fail", "no-worse"))
     assert mending.voltage.harm_pu <= 1e-4 and mending.voltage.baseline_violation_pu > 0.04
     assert content.verdict == "pass" and data.above(content.objective, prototype) <= 0.005
+
+
+@pytest.mark.data
+@pytest.mark.parametrize("controller", ["cc-admm", "central"])
+@pytest.mark.parametrize(("name", "low", "high"), [("IEEE 13", 0.99, 1.03), ("IEEE 37", 0.98, 1.02)])
+def test_mending_that_moves_a_tap_and_so_does_harm_is_given_up(name, low, high, controller):
+    keys = {"fleet__charge_kw": 60, "fleet__capacity_kwh": 400, "fleet__energy_kwh": 80}
+    result = run(data.master(name), controller, limits__v_min_pu=low, limits__v_max_pu=high, **keys)
+    assert result.summary.history[0].harm_pu > 0.003
+    assert targets_met(result) and harm_of(result, low, high) <= 1e-4 and not result.summary.forced_harm
+    assert result.summary.verdict == "fail"  # it is still held to the limits themselves
