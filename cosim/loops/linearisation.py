@@ -123,10 +123,9 @@ class Linearisation:
             * case.problem.cost_per_kw
             / max(np.median(case.problem.fleet.inverter_kva), 1),
         )
-        self.change = "linearised about the last replay" + f"; new slopes in {len(renewed)} steps" * bool(
-            renewed
-        )
-        self.change += f"; swing halved in {failed.sum()} steps" * bool(failed.any())
+        self.change = "linearised about the last replay"
+        for what, count in (("new slopes", len(renewed)), ("swing halved", int(failed.sum()))):
+            self.change += f"; {what} in {count} step{'s' * (count > 1)}" * bool(count)
 
     def _poorly_predicted(self, replay: Replay, expected: Expected) -> np.ndarray:
         """(T,), judged near the limits: on the last move, and on the whole move from the baseline."""
