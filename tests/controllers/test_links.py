@@ -25,6 +25,7 @@ def test_messages_count_each_neighbour():
     assert [(x.traffic.broadcasts, x.traffic.messages) for x in admm.record.iterations] == [(8, 32)] * 3
 
 
+@pytest.mark.slow
 def test_lost_messages_unbalance_the_plain_algorithm_and_beacons_mend_it():
     problem, errors = random_problem(1, count=16), {}
     optimum = reference_optimum(problem)

@@ -50,6 +50,7 @@ def test_six_evs_in_six_processes_and_each_message_is_freed_once(monkeypatch):
     assert calls["helicsMessageFree"] == calls["helicsEndpointGetMessage"] > 10
 
 
+@pytest.mark.slow
 def test_rolling_with_lost_messages_and_failures():
     keys = SIX | {"operation__mode": "rolling", "forecast__arrivals": "unknown", "forecast__load_scale": 0.9}
     keys |= {"controller__graph": "ring:2", "controller__loss_probability": 0.2}
@@ -102,6 +103,7 @@ def alive(processes):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="counts context switches, and sends SIGINT")
 @pytest.mark.parametrize("blow", ["kill agents", "interrupt", "kill operator"])
+@pytest.mark.slow
 def test_nothing_is_left_running_and_the_earlier_run_is_untouched(tmp_path, weak_folder, blow):
     out = shutil.copytree(weak_folder, tmp_path / "out")
     with started("run", "two-node-weak", "--out", out, *sets(*ENDLESS)) as process:

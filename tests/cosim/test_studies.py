@@ -76,6 +76,7 @@ def test_hosting_capacity_ends_at_the_first_failure_of_any_seed():
     ]
 
 
+@pytest.mark.slow
 def test_dask_workers_that_cannot_see_our_files_give_the_same_table(finished, tmp_path):
     study = write_study(tmp_path / "client")
     with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster:
@@ -91,6 +92,7 @@ def test_dask_workers_that_cannot_see_our_files_give_the_same_table(finished, tm
     assert resolved.feeder.source == str(tmp_path / "out/runs" / table["run"][0] / "feeder.dss")
 
 
+@pytest.mark.slow
 def test_an_interrupt_and_a_killed_worker_lose_no_finished_run(finished, tmp_path):
     def interrupt(done, total):
         if done == 1:
