@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import table, timed
 from controllers.admm.record import Iteration
-from controllers.admm.screening import every_voltage_key, rows_for, unpacked
-from controllers.coupling import Coupling
 from controllers.local.solver import LocalSolver, Penalty, Pull
-from controllers.problem import Problem
+from controllers.problem.constraints import every_voltage_key, rows_for, unpacked
+from controllers.problem.coupling import Coupling
+from controllers.problem.statement import Problem
 from cosim.studies.runner import run_study
 from tests import data
 from tests.circuits import case_of

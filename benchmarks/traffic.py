@@ -10,7 +10,7 @@ from benchmarks.common import DOCS, run_case, table
 from controllers.admm.messages import plans
 from controllers.central import Central
 from controllers.links.wire import HEADER_BYTES, Kind
-from controllers.local.fleet import Fleet
+from controllers.problem.evs import Fleet
 from tests import data
 from tests.circuits import case_of
 from tests.problems import negotiation

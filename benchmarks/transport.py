@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import share, table
 from controllers.admm import deploy
-from controllers.admm.agent import Agents
+from controllers.admm.agent.agents import Agents
 from controllers.admm.loop import Admm, Settings
 from controllers.links.federation import Address, Broker
 from controllers.links.graph import Graph, fixed, random_graph
 from controllers.links.link import Memory, is_for_agents
-from controllers.problem import Problem
+from controllers.problem.statement import Problem
 from tests import data
 from tests.circuits import case_of
 

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from controllers.admm.easing import Proof
-from controllers.admm.screening import (
+from controllers.admm.operator.easing import Proof
+from controllers.errors import SolveError
+from controllers.local.solver import nearest_feasible
+from controllers.problem.constraints import (
     IMMOVABLE_PU,
     KEYS_PER_STEP,
-    Survey,
+    Evaluation,
     existing_pu,
     rows_for,
     total_pu,
     unpacked,
 )
-from controllers.errors import SolveError
-from controllers.local.solver import nearest_feasible
-from controllers.problem import Problem
+from controllers.problem.statement import Problem
+from controllers.rules.open_loop import price_only
 from controllers.schedule import Schedule, as_kva, from_kva
-from controllers.simple import price_only
 
 _NEAR_PU = 2e-3  # rows this close to their bound are taken along, to save a solve
 _ROWS_PER_STEP = 12
@@ -52,31 +52,31 @@ class Central:
 
     def __call__(self, problem: Problem) -> Schedule:
         plugged_kva = problem.at_sites(problem.available * problem.fleet.inverter_kva[:, None])
-        survey = Survey(problem.limits, problem.at_sites(as_kva(self._last or price_only(problem))))
+        evaluation = Evaluation(problem.limits, problem.at_sites(as_kva(self._last or price_only(problem))))
         self._keys = self._keys[unpacked(self._keys)[1] < len(problem.limits) - bool(problem.region)]
         anchor, fixed = self._last, [x.reach(plugged_kva) <= IMMOVABLE_PU for x in problem.limits]
 
         def worst_keys(excesses: list[np.ndarray], above_pu: float, **options: float) -> np.ndarray:
             movable = [np.where(y, -np.inf, x) for x, y in zip(excesses, fixed, strict=True)]
-            return survey.worst_keys(movable, plugged_kva, above_pu, _ROWS_PER_STEP, **options)
+            return evaluation.worst_keys(movable, plugged_kva, above_pu, _ROWS_PER_STEP, **options)
 
         for solves in range(_MAX_SOLVES):
-            near = worst_keys(survey.excess, -_NEAR_PU, alike=0.995)
-            harmed = worst_keys(survey.harm(), self._accuracy_pu, alike=0.995)
+            near = worst_keys(evaluation.excess, -_NEAR_PU, alike=0.995)
+            harmed = worst_keys(evaluation.harm(), self._accuracy_pu, alike=0.995)
             self._keys = keys = np.union1d(self._keys, np.append(near, harmed))
             self._last, self.proof = _solve(problem, keys, anchor, self._solver, self._accuracy_pu)
-            before, survey = survey, Survey(problem.limits, problem.at_sites(as_kva(self._last)))
+            before, evaluation = evaluation, Evaluation(problem.limits, problem.at_sites(as_kva(self._last)))
             allowed_pu = self._accuracy_pu + (self.proof.harm_pu if self.proof else 0)
-            if not np.isin(worst_keys(survey.harm(), allowed_pu), keys).all():
+            if not np.isin(worst_keys(evaluation.harm(), allowed_pu), keys).all():
                 continue
-            giving_way = survey.beyond(keys).max(initial=0) > 4 * self._accuracy_pu
+            giving_way = evaluation.beyond(keys).max(initial=0) > 4 * self._accuracy_pu
             if (
                 giving_way
                 and solves
-                and math.isclose(total_pu(survey.excess), total_pu(before.excess), rel_tol=0.015)
+                and math.isclose(total_pu(evaluation.excess), total_pu(before.excess), rel_tol=0.015)
             ):
                 break  # limits are out of reach, and more rows only trade one violation for another
-            if np.isin(worst_keys(survey.excess, self._accuracy_pu), keys).all():
+            if np.isin(worst_keys(evaluation.excess, self._accuracy_pu), keys).all():
                 break
         assert self._last
         return self._last

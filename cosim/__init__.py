@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 from cosim.errors import CosimError, InputError, SolverError
 
 if TYPE_CHECKING:
-    from controllers.problem import Problem
+    from controllers.problem.statement import Problem
     from controllers.schedule import Schedule
     from cosim.pipeline import replay, run
     from cosim.result import Result, load_result
@@ -36,7 +36,7 @@ __all__ = [
 
 # Loaded on first use, so that `cosim --help` does not wait for NumPy.
 _HOMES = {
-    "Problem": "controllers.problem",
+    "Problem": "controllers.problem.statement",
     "Schedule": "controllers.schedule",
     "Result": "cosim.result",
     "load_result": "cosim.result",

@@ -2,9 +2,9 @@
 
 from threadpoolctl import threadpool_limits
 
-from controllers.admm.agent import Agents
+from controllers.admm.agent.agents import Agents
 from controllers.links.federation import Address, library, serve
-from controllers.local.fleet import Charging
+from controllers.problem.evs import Charging
 from cosim.errors import InputError, public_errors
 from cosim.inputs.fleet import as_arrays, read_fleet
 from cosim.inputs.horizon import make_horizon

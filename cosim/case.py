@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from controllers.limits import ThermalLimits, VoltageLimits
-from controllers.problem import Problem
+from controllers.problem.limits import ThermalLimits, VoltageLimits
+from controllers.problem.statement import Problem
 from cosim.errors import InputError, public_errors
 from cosim.inputs.fleet import as_arrays, read_fleet
 from cosim.inputs.forecasts import read_forecast

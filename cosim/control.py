@@ -9,10 +9,10 @@ import pandas as pd
 from controllers.admm import deploy
 from controllers.admm.loop import Settings
 from controllers.admm.record import Iteration, Record
-from controllers.local.fleet import part_of
-from controllers.problem import Problem
+from controllers.problem.evs import part_of
+from controllers.problem.statement import Problem
+from controllers.rules.open_loop import price_only, uncontrolled
 from controllers.schedule import Schedule
-from controllers.simple import price_only, uncontrolled
 from cosim.agents import broker_address
 from cosim.errors import SolverError
 from cosim.inputs.links import read_outages, read_topology

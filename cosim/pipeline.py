@@ -94,16 +94,16 @@ def _judged(
     with threadpool_limits(1, user_api="blas"), public_errors():
         case, fleet = build_case(scenario, horizon, notes, progress)
         forecast = None if scenario.foresight else build_forecast(scenario, case, horizon, notes, progress)
-        max_rounds, diary = scenario.replay.max_rounds, None
+        max_rounds, log = scenario.replay.max_rounds, None
         with closing(make(case, fleet, notes)) as controller:
             if forecast is None:
                 corrected = correct_until_it_holds(case, controller, max_rounds, progress)
             elif scenario.operation.mode == "plan":
                 corrected = plan_on(forecast, case, controller, max_rounds, progress)
             else:
-                corrected, diary = roll(forecast, case, controller, max_rounds, progress)
+                corrected, log = roll(forecast, case, controller, max_rounds, progress)
             controller.finish()
         run = Finished(scenario, recorded_as or scenario, name, horizon, fleet, corrected, controller.record)
         if forecast:
-            run = replace(run, forecast=forecast, operation=operated(run, forecast, diary, notes, progress))
+            run = replace(run, forecast=forecast, operation=operated(run, forecast, log, notes, progress))
         return gather(run, notes, progress)

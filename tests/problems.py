@@ -5,10 +5,10 @@ import numpy as np
 
 from controllers.admm import deploy
 from controllers.admm.loop import Settings
-from controllers.limits import VoltageLimits
 from controllers.links.graph import Graph, fixed
-from controllers.local.fleet import Fleet
-from controllers.problem import Problem
+from controllers.problem.evs import Fleet
+from controllers.problem.limits import VoltageLimits
+from controllers.problem.statement import Problem
 
 
 def random_fleet(rng, count, steps, hours=0.5, efficiency=1.0):

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from controllers.limits import PU_PER_LOADING
-from controllers.problem import Problem
+from controllers.problem.limits import PU_PER_LOADING
+from controllers.problem.statement import Problem
 from controllers.schedule import Schedule, as_kva
 from feeders.opendss.powerflow import Flow
 from feeders.opendss.series import Grid

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from controllers.admm.easing import Proof
-from controllers.admm.screening import rows_for, unpacked
+from controllers.admm.operator.easing import Proof
 from controllers.local.solver import least_paid
-from controllers.problem import Problem
+from controllers.problem.constraints import rows_for, unpacked
+from controllers.problem.statement import Problem
 from validation.case import Case
 from validation.summary import ForcedHarm
 from validation.verdict import spans

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from controllers.limits import PU_PER_LOADING, total_violation
+from controllers.problem.limits import PU_PER_LOADING, total_violation
 from controllers.schedule import Schedule
 from feeders.opendss.powerflow import Flow, Operation, solve_horizon
 from validation.case import Case

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from controllers.limits import PU_PER_LOADING
+from controllers.problem.limits import PU_PER_LOADING
 from validation.replay import Replay, largest
 from validation.summary import ForcedHarm, Protection, Thermal, Violation, Voltage
 

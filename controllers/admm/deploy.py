@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.admm import process
-from controllers.admm.agent import Agents
+from controllers.admm.agent import process
+from controllers.admm.agent.agents import Agents
 from controllers.admm.loop import Admm, Settings
 from controllers.admm.record import Instrument
 from controllers.links.federation import Address, Federation
 from controllers.links.graph import Topology
 from controllers.links.link import Memory
 from controllers.links.processes import Processes
-from controllers.local.fleet import Charging, part_of
+from controllers.problem.evs import Charging, part_of
 
 
 def dealt(charging: Charging, names: Sequence[str], groups: int) -> list[tuple[Charging, list[str]]]:

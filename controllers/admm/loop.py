@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.admm.line import Line
 from controllers.admm.messages.downlink import Roster, Welcome
-from controllers.admm.operator import Brief, Ending, Operator
+from controllers.admm.operator.channel import Channel
+from controllers.admm.operator.operator import Brief, Ending, Operator
 from controllers.admm.record import UNMEASURED, Instrument, Iteration, Record
 from controllers.errors import LinkError, MessageError, ProblemError, SolveError
 from controllers.links.graph import Topology
 from controllers.links.link import Carrier, Link
 from controllers.links.outages import Outage, membership, turning_points
-from controllers.problem import Problem
+from controllers.problem.statement import Problem
 from controllers.schedule import Schedule, from_kva
 
 _MAX_ENTRIES = 60_000_000  # agents × rows, when every row is watched
@@ -74,8 +74,8 @@ class Admm:
     ) -> None:
         self._link, self._settings, self._instrument = Link(carrier), settings, instrument or Instrument()
         rules = settings.rules(horizon_steps)
-        self._line = Line(self._link, rules, names)
-        self.operator = Operator(self._line, settings.tolerance_pu, settings.step_size)
+        self._channel = Channel(self._link, rules, names)
+        self.operator = Operator(self._channel, settings.tolerance_pu, settings.step_size)
         self._turning_points = turning_points(settings.outages)
         self._start, self._members, self._topology = 0, np.arange(len(names)), topology
         self._enrolled = self._rolling = False
@@ -112,12 +112,14 @@ class Admm:
                     Brief(problem.limits, tariff, problem.tether, problem.model_error_pu, problem.slack_pu)
                 )
                 first = iteration
-            self._line.listen()
-            measured = self._instrument.measure(problem, self._line.ledger) if settings.record else UNMEASURED
+            self._channel.listen()
+            measured = (
+                self._instrument.measure(problem, self._channel.registry) if settings.record else UNMEASURED
+            )
             rows = len(operator.watch.keys)
             waiting = not self._rolling and overall < max(self._turning_points, default=0)
             ending = operator.review(iteration - first + 1, settings.stop_early and not waiting)
-            line = (
+            channel = (
                 len(record.endings) + 1,
                 iteration,
                 self._start,
@@ -126,23 +128,23 @@ class Admm:
                 rows,
                 *self._link.tally(),
             )
-            record.iterations.append(Iteration(*line))
+            record.iterations.append(Iteration(*channel))
             self.on_iteration(record.iterations[-1])
             if ending:
                 break
         record.endings.append(ending or Ending.LIMIT)
         operator.end(ending is None, mean=settings.stop_early)
         record.add_to_last(self._link.tally()[0])
-        return from_kva(self._line.ledger.present)
+        return from_kva(self._channel.registry.present)
 
     def _regroup(self, problem: Problem, overall: int, in_mid_round: bool) -> None:
         if in_mid_round:
             self.operator.end(unfinished=True, mean=False)
         outages = [x.among(self._members) for x in self._settings.outages]
         group = membership(self._topology(self._members), outages, overall)
-        graph, ledger = group.graph, self._line.ledger
-        self.record.note(group, [ledger.names[x] for x in self._members.tolist()])
-        named = self._members[~ledger.named[self._members]]
+        graph, registry = group.graph, self._channel.registry
+        self.record.note(group, [registry.names[x] for x in self._members.tolist()])
+        named = self._members[~registry.named[self._members]]
         links = np.empty((0, 2), int) if graph.is_complete else graph.links()
         roster = Roster(
             start=self._start,
@@ -152,12 +154,12 @@ class Admm:
             site=problem.site,
             active=group.active,
             named=named,
-            names=np.frombuffer("".join(f"{ledger.names[x]}\0" for x in named).encode(), np.uint8),
+            names=np.frombuffer("".join(f"{registry.names[x]}\0" for x in named).encode(), np.uint8),
             shared=graph.count < 2 or (graph.is_complete and not self._settings.needs_multipliers),
             complete=graph.is_complete,
             links=links[links[:, 0] < links[:, 1]].ravel(),
         )
-        self._line.enrol(roster)
+        self._channel.enrol(roster)
         self._enrolled = True
 
     def _refuse_too_many_rows(self, problem: Problem) -> None:
@@ -171,31 +173,31 @@ class Admm:
 
     def keep(self) -> None:
         """The last round's schedule is the one to run."""
-        self._line.keep()
+        self._channel.keep()
 
     @property
     def registered(self) -> Schedule:
         """The plans with which the EVs registered, before they knew of any limit."""
-        ledger = self._line.ledger
-        return from_kva(ledger.registered[self._members, ledger.window])
+        registry = self._channel.registry
+        return from_kva(registry.registered[self._members, registry.window])
 
     @property
     def kept(self) -> Schedule:
         """The plans that will run, as things stand."""
-        ledger = self._line.ledger
-        return from_kva(ledger.kept[self._members, ledger.window])
+        registry = self._channel.registry
+        return from_kva(registry.kept[self._members, registry.window])
 
     def start_afresh(self) -> None:
         """Make those the plans to run."""
-        roster, nobody = self._line.ledger.roster, np.empty(0, np.uint8)
+        roster, nobody = self._channel.registry.roster, np.empty(0, np.uint8)
         with _understood():
-            self._line.enrol(replace(roster, afresh=True, named=nobody, names=nobody))
+            self._channel.enrol(replace(roster, afresh=True, named=nobody, names=nobody))
 
     def finish(self) -> None:
         """Give the word to stop, and collect the final schedules."""
         if self.record.iterations:
             with _understood():
-                self._line.stop()
+                self._channel.stop()
             self.record.add_to_last(self._link.tally()[0])
 
     def close(self) -> None:

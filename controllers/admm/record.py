@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from controllers.admm.agent import Agents
-from controllers.admm.ledger import Ledger
-from controllers.admm.operator import Ending
-from controllers.admm.screening import Survey, worst_pu
+from controllers.admm.agent.agents import Agents
+from controllers.admm.operator.operator import Ending
+from controllers.admm.operator.registry import Registry
 from controllers.links.link import Traffic
 from controllers.links.outages import Membership
-from controllers.problem import Problem
+from controllers.problem.constraints import Evaluation, worst_pu
+from controllers.problem.statement import Problem
 
 
 @dataclass(frozen=True)
@@ -60,21 +60,21 @@ class Instrument:
     def __init__(self, groups: Sequence[Agents] = ()) -> None:
         self._groups = groups
         self._problem: Problem | None = None
-        self._survey: Survey | None = None
+        self._evaluation: Evaluation | None = None
 
-    def measure(self, problem: Problem, ledger: Ledger) -> tuple[float, float]:
+    def measure(self, problem: Problem, registry: Registry) -> tuple[float, float]:
         """The objective and the linear model's violation."""
-        kva, site_kva = ledger.present, ledger.site_kva
-        if not ledger.roster.shared and self._groups:
+        kva, site_kva = registry.present, registry.site_kva
+        if not registry.roster.shared and self._groups:
             for group in self._groups:
-                assert group.seats
-                kva[np.searchsorted(ledger.roster.members, group.seats.numbers)] = group.view.offer(
+                assert group.batch
+                kva[np.searchsorted(registry.roster.members, group.batch.numbers)] = group.form.offer(
                     mean=False
                 )
             site_kva = problem.at_sites(kva)
-        limits = self._survey.limits if self._survey and problem is self._problem else problem.limits
-        self._survey, self._problem = Survey(limits, site_kva, self._survey), problem
-        return problem.objective(kva.real, kva.imag), worst_pu(self._survey.excess)
+        limits = self._evaluation.limits if self._evaluation and problem is self._problem else problem.limits
+        self._evaluation, self._problem = Evaluation(limits, site_kva, self._evaluation), problem
+        return problem.objective(kva.real, kva.imag), worst_pu(self._evaluation.excess)
 
 
 UNMEASURED = (math.nan, math.nan)

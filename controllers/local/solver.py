@@ -6,11 +6,11 @@ from functools import cached_property
 import numba
 import numpy as np
 
-from controllers.coupling import Coupling
 from controllers.errors import SolveError
 from controllers.jit import thread_pool
 from controllers.local import kernel
-from controllers.local.fleet import Charging, part_of
+from controllers.problem.coupling import Coupling
+from controllers.problem.evs import Charging, part_of
 
 _WORTH_A_THREAD = 48  # EVs
 _AT_ONCE = 8192  # EVs whose solver is made for one question and dropped

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from controllers.local.fleet import Fleet
+from controllers.problem.evs import Fleet
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.horizon import Horizon
 from cosim.inputs.logs import LOG_COLUMNS, fleet_from_log

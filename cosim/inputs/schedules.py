@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from controllers.problem import Problem
+from controllers.problem.statement import Problem
 from controllers.schedule import Schedule
 from cosim.errors import all_at_once
 from cosim.inputs.notes import Notes

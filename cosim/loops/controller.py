@@ -4,14 +4,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from controllers.admm.easing import Proof
 from controllers.admm.loop import Admm
+from controllers.admm.operator.easing import Proof
 from controllers.admm.record import Record
 from controllers.central import Central
 from controllers.local.solver import nearest_feasible
-from controllers.problem import Problem
+from controllers.problem.statement import Problem
+from controllers.rules.open_loop import price_only
 from controllers.schedule import Schedule, as_kva, from_kva
-from controllers.simple import price_only
 
 Callback = Callable[[Problem], Schedule]
 

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
-from controllers.admm.easing import Proof
-from controllers.problem import Problem
+from controllers.admm.operator.easing import Proof
+from controllers.problem.statement import Problem
 from controllers.schedule import Schedule
 from cosim.loops.controller import Controller
 from cosim.loops.linearisation import Linearisation

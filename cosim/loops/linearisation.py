@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from controllers.jit import thread_pool
-from controllers.limits import PU_PER_LOADING, Region, Tangents, ThermalLimits, VoltageLimits
+from controllers.problem.limits import PU_PER_LOADING, Region, Tangents, ThermalLimits, VoltageLimits
 from controllers.schedule import Schedule
 from cosim.case import without_mending
 from feeders.linear.jacobian import Jacobian

@@ -12,7 +12,7 @@ from cosim.case import Forecast
 from cosim.loops.controller import Controller
 from cosim.loops.correction import Corrected, correct_until_it_holds, rounds
 from cosim.loops.linearisation import Linearisation
-from cosim.loops.outlook import Outlook, Trials, Window, trials
+from cosim.loops.window import Plant, Window, Windows, plant_of
 from cosim.progress import Progress
 from validation.case import Case
 from validation.replay import Expected, Replay, replayed
@@ -22,7 +22,7 @@ _ROOM_PU = 2e-3  # a step that was planned up to a limit is planned again if it 
 
 
 @dataclass
-class Diary:
+class Log:
     """What happened, by step."""
 
     planned: list[int] = field(default_factory=list)
@@ -40,10 +40,10 @@ def plan_on(
 ) -> Corrected:
     """Make and correct one schedule on the forecast, and replay it on the truth."""
     count, steps = truth.problem.available.shape
-    window = Outlook(truth, forecast).window(0, steps, False, np.arange(count), np.empty((count, 0)))
-    with trials(truth, forecast) as circuits:
+    window = Windows(truth, forecast).window(0, steps, False, np.arange(count), np.empty((count, 0)))
+    with plant_of(truth, forecast) as plant:
         believed = correct_until_it_holds(
-            window.case, controller, max_rounds, progress, partial(circuits.replay, window)
+            window.case, controller, max_rounds, progress, partial(plant.replay, window)
         )
     with progress.stage("replay", "on the truth"):
         replay = replayed(truth, believed.replay.schedule)
@@ -58,23 +58,23 @@ def plan_on(
 
 def roll(
     forecast: Forecast, truth: Case, controller: Controller, max_rounds: int, progress: Progress
-) -> tuple[Corrected, Diary]:
+) -> tuple[Corrected, Log]:
     """At each step: look, plan again if that matters, and apply the step."""
-    problem, order, outlook = truth.problem, in_order_of_arrival(truth), Outlook(truth, forecast)
+    problem, order, windows = truth.problem, in_order_of_arrival(truth), Windows(truth, forecast)
     first, last = problem.fleet.first_step[order], problem.fleet.end_step[order]
     ahead = max(1, math.floor(min(forecast.lookahead_hours / problem.step_hours, problem.steps) + 1e-9))
     ahead, joins = ahead if controller.looks_ahead else problem.steps, first
     if forecast.arrivals_known:  # as soon as a plan can hold the whole stay, if it ever can
         joins = np.where(last - first <= ahead, last - ahead, first - ahead + 1)
     plans, planned_to = np.zeros(problem.available.shape, complex), np.zeros(len(order), int)
-    with trials(truth, forecast) as circuits:
-        planner = _Planner(controller, circuits, max_rounds, progress)
+    with plant_of(truth, forecast) as plant:
+        planner = _Planner(controller, plant, max_rounds, progress)
         for step in range(problem.steps):
             progress.within = f"step {step + 1} of {problem.steps}"
             end = min(step + ahead, problem.steps)
             numbers = np.flatnonzero((joins <= step) & (step < last) & (first < last))
             if len(evs := order[numbers]):
-                window = outlook.window(step, end, True, evs, plans[evs, :step].real)
+                window = windows.window(step, end, True, evs, plans[evs, :step].real)
                 short = (planned_to[numbers] < np.minimum(last[numbers], end)).any()
                 plans[evs, step:end] = as_kva(
                     planner.plan(window, numbers, from_kva(plans[evs, step:end]), short)
@@ -83,32 +83,32 @@ def roll(
             drawn = summed_by_site(
                 plans[evs, step : step + 1], problem.site[evs], len(truth.grid.sites.names)
             )
-            circuits.apply(step, drawn[:, 0])
-    progress.within, diary = "", planner.diary
+            plant.apply(step, drawn[:, 0])
+    progress.within, log = "", planner.log
     with progress.stage("replay", "of the whole horizon"):
         replay = replayed(truth, from_kva(plans))
-    change = f"what was applied, from new plans in {len(diary.planned)} of {problem.steps} steps"
+    change = f"what was applied, from new plans in {len(log.planned)} of {problem.steps} steps"
     history = [Round(round=1, change=change, chosen=True, **replay.outcome.model_dump())]
-    return Corrected(replay, history, diary.rounds), diary
+    return Corrected(replay, history, log.rounds), log
 
 
 class _Planner:
     """Carries the model, and what the standing plan is known to do, from one window to the next."""
 
-    def __init__(self, controller: Controller, circuits: Trials, max_rounds: int, progress: Progress) -> None:
-        self._controller, self._circuits, self._max_rounds, self._progress = (
+    def __init__(self, controller: Controller, plant: Plant, max_rounds: int, progress: Progress) -> None:
+        self._controller, self._plant, self._max_rounds, self._progress = (
             controller,
-            circuits,
+            plant,
             max_rounds,
             progress,
         )
         self._model: tuple[int, Linearisation] | None = None  # each with the step at which it starts
         self._known: tuple[int, Replay] | None = None
-        self.diary = Diary()
+        self.log = Log()
 
     def plan(self, window: Window, numbers: np.ndarray, standing: Schedule, short: bool) -> Schedule:
         """`short` says that the standing plan does not yet cover every EV."""
-        controller, solve = self._controller, partial(self._circuits.replay, window)
+        controller, solve = self._controller, partial(self._plant.replay, window)
         if not controller.heeds_network and not short:
             return standing
         with self._progress.stage("replay"):
@@ -130,20 +130,18 @@ class _Planner:
         return best.schedule
 
     def _negotiated(self, window: Window, model: Linearisation, best: Replay | None) -> Replay | None:
-        solve, diary = partial(self._circuits.replay, window), self.diary
+        solve, log = partial(self._plant.replay, window), self.log
         try:
             for replay, better in rounds(
                 model, self._controller, solve, self._max_rounds, self._progress, best
             ):
-                best, diary.rounds = replay if better else best, diary.rounds + 1
+                best, log.rounds = replay if better else best, log.rounds + 1
         except Exception as error:  # whatever it is, the cars are plugged in and have a plan
-            if isinstance(error, LinkError | MemoryError) or not (
-                diary.planned or self._controller.negotiates
-            ):
+            if isinstance(error, LinkError | MemoryError) or not (log.planned or self._controller.negotiates):
                 raise
-            diary.failed[window.start] = str(error) or type(error).__name__
+            log.failed[window.start] = str(error) or type(error).__name__
         else:
-            diary.planned.append(window.start)
+            log.planned.append(window.start)
         return best
 
     def _carried(self, window: Window, standing: Schedule) -> Expected:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from controllers.admm.record import Record
-from controllers.simple import uncontrolled
+from controllers.rules.open_loop import uncontrolled
 from cosim.case import Forecast
 from cosim.control import communication, iteration_table
 from cosim.inputs.horizon import Horizon

@@ -9,7 +9,7 @@ from cosim.control import named_controller
 from cosim.inputs.forecasts import in_words
 from cosim.inputs.notes import Notes
 from cosim.loops.correction import correct_until_it_holds
-from cosim.loops.rolling import Diary
+from cosim.loops.rolling import Log
 from cosim.outputs.gather import Finished
 from cosim.progress import Progress
 from cosim.scenario.model import ForecastSettings, OperationSettings
@@ -18,11 +18,11 @@ from validation.verdict import some, spans
 
 
 def operated(
-    run: Finished, forecast: Forecast, diary: Diary | None, notes: Notes, progress: Progress
+    run: Finished, forecast: Forecast, log: Log | None, notes: Notes, progress: Progress
 ) -> Operated:
-    """The summary's `operation`. A plan has no diary."""
+    """The summary's `operation`. A plan has no log."""
     case, scenario = run.replay.case, run.scenario
-    failed = diary.failed if diary else {}
+    failed = log.failed if log else {}
     if failed:
         notes.warnings.append(
             f"No new plan could be made in {len(failed)} steps, so the last plan stood: "
@@ -31,14 +31,14 @@ def operated(
         )
     with progress.stage("foresight"):
         objective = _with_foresight(run)
-    believed_pu = case.grid.points.per_unit(forecast.as_used(diary is not None).node_v)
+    believed_pu = case.grid.points.per_unit(forecast.as_used(log is not None).node_v)
     return Operated(
         mode=scenario.operation.mode,
         forecast=in_words(scenario),
         forecast_error_pu=float(abs(believed_pu - case.baseline_pu).max(initial=0)),
         foresight_controller=scenario.controller.name,
         foresight_objective=objective,
-        negotiations=len(diary.planned) if diary else 1,
+        negotiations=len(log.planned) if log else 1,
         kept_plan=[case.times[x] for x in failed],
     )
 

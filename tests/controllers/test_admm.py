@@ -4,12 +4,12 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from controllers.admm import censoring
-from controllers.admm.operator import Ending
+from controllers.admm.agent import censoring
+from controllers.admm.operator.operator import Ending
 from controllers.central import Central
 from controllers.errors import ProblemError
 from controllers.links.graph import Graph, fixed, from_pairs, random_graph, ring
-from controllers.simple import price_only
+from controllers.rules.open_loop import price_only
 from tests.data import above
 from tests.problems import (
     assert_own_limits,
@@ -24,7 +24,7 @@ from tests.problems import (
 
 def view(admm):
     """Of the one group of agents."""
-    return admm._link._carrier._groups[0].view
+    return admm._link._carrier._groups[0].form
 
 
 def papers_algorithm(problem, neighbours, c, gamma, epsilon, iterations):

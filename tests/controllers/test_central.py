@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from controllers.central import Central
-from controllers.local.fleet import steady
-from controllers.simple import uncontrolled
+from controllers.problem.evs import steady
+from controllers.rules.open_loop import uncontrolled
 from tests.problems import (
     assert_own_limits,
     negotiated,

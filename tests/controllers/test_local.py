@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from controllers.admm.screening import every_voltage_key, rows_for, unpacked
-from controllers.coupling import Coupling
 from controllers.errors import SolveError
 from controllers.local.solver import LocalSolver, Penalty, Pull, nearest_feasible
+from controllers.problem.constraints import every_voltage_key, rows_for, unpacked
+from controllers.problem.coupling import Coupling
 from controllers.schedule import from_kva
 from tests.problems import assert_own_limits, ev_model, random_problem
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from controllers.admm.agent import Agents
+from controllers.admm.agent.agents import Agents
 from controllers.admm.messages import downlink, multipliers, plans
 from controllers.errors import LinkError, MessageError
 from controllers.links.link import Memory

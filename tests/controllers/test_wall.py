@@ -9,7 +9,7 @@ import cosim
 from controllers.links.graph import Graph, random_graph
 from controllers.links.link import Memory
 from controllers.links.outages import Outage
-from controllers.local.fleet import Fleet
+from controllers.problem.evs import Fleet
 from tests.problems import negotiation, random_problem
 
 FAULTY = {"graph": "random:6", "loss_probability": 0.1, "failures": [{"share": 0.1, "at": 5, "until": 30}]}

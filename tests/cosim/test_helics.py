@@ -169,7 +169,7 @@ def test_without_the_extra_the_error_says_how_to_install_it(monkeypatch):
 
 
 def test_an_agents_process_imports_nothing_of_the_grid():
-    code = "import sys, controllers.admm.process; print(*sys.modules)"
+    code = "import sys, controllers.admm.agent.process; print(*sys.modules)"
     loaded = {
         x.split(".")[0] for x in subprocess.check_output([sys.executable, "-c", code], text=True).split()
     }

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from controllers.simple import price_only
+from controllers.rules.open_loop import price_only
 from tests import data
 from tests.circuits import BASES, LINE, LOAD, SOURCE, write
 from tests.runs import run, targets_met

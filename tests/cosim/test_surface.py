@@ -8,8 +8,8 @@ import pandas as pd
 import typer
 
 import cosim
-from controllers.limits import ThermalLimits, VoltageLimits
-from controllers.local.fleet import Fleet
+from controllers.problem.evs import Fleet
+from controllers.problem.limits import ThermalLimits, VoltageLimits
 from cosim.cli import app
 from cosim.scenario.file import EXAMPLES, names_in
 from feeders.opendss.loader import builtin_names

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from controllers.admm.sharing import Sharing
+from controllers.admm.agent.sharing import Sharing
 from cosim import case
 from cosim.outputs import folders
 from feeders.linear.sensitivity import lindistflow

@@ -10,11 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from controllers.admm.messages import PROTOCOL
-from controllers.coupling import Coupling
 from controllers.errors import MessageError
 from controllers.links.graph import Graph, from_pairs
 from controllers.links.medium import Medium
 from controllers.links.wire import OPERATOR, Frames, Kind, frame, malformed
+from controllers.problem.coupling import Coupling
 
 _TYPES = {ord(k): np.dtype(x) for k, x in zip("Bhifd", ("u1", "<i2", "<i4", "<f4", "<f8"), strict=True)}
 _LEVELS = 32767

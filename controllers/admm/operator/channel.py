@@ -4,25 +4,25 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.admm.board import Board
-from controllers.admm.censoring import share_in_turn
-from controllers.admm.ledger import Ledger
+from controllers.admm.agent.censoring import share_in_turn
+from controllers.admm.dual_update import DualUpdate
 from controllers.admm.messages import downlink, plans
 from controllers.admm.messages.downlink import Keep, Pause, Poll, Roster, Rows, Stop, Welcome
-from controllers.coupling import Coupling
+from controllers.admm.operator.registry import Registry
 from controllers.links.link import Link
 from controllers.links.wire import Frames, Kind
+from controllers.problem.coupling import Coupling
 
 _SAMPLE_OF_PRICES, _SAMPLE_OF_REGRETS = 3, 8  # agents
 
 
-class Line:
-    """Keeps the ledger, and the board where plans can be overheard."""
+class Channel:
+    """Keeps the registry, and the dual_update where plans can be overheard."""
 
     def __init__(self, link: Link, rules: Welcome, names: Sequence[str]) -> None:
-        self._link, self.rules, self.ledger = link, rules, Ledger(names, rules.horizon_steps)
+        self._link, self.rules, self.registry = link, rules, Registry(names, rules.horizon_steps)
         self._outbox: list[downlink.Downlink] = [rules]
-        self.board: Board | None = None
+        self.dual_update: DualUpdate | None = None
 
     def _turn(self, *messages: downlink.Downlink) -> Frames:
         sent, self._outbox = [*self._outbox, *messages], []
@@ -31,55 +31,57 @@ class Line:
     def enrol(self, roster: Roster) -> None:
         """Say who takes part, and take their registrations."""
         self._link.medium = roster.medium(self.rules)
-        self.graph, self.board = (
+        self.graph, self.dual_update = (
             self._link.medium.graph,
-            Board(share_in_turn(self.rules)) if roster.shared else None,
+            DualUpdate(share_in_turn(self.rules)) if roster.shared else None,
         )
-        self.ledger.enrol(roster, self._turn(roster))
+        self.registry.enrol(roster, self._turn(roster))
 
     def tell(self, rows: Rows, coupling: Coupling) -> None:
         """Send this with the next turn."""
         self._outbox.append(rows)
         self._rows = len(coupling)
-        if self.board:
-            self.board.watch(rows, coupling)
+        if self.dual_update:
+            self.dual_update.watch(rows, coupling)
 
     def listen(self) -> None:
         """Let the agents make one iteration."""
         heard = self._turn()
         for _ in range(self.rules.turns_per_iteration - 1):
             self._turn()
-        if self.board:
-            self.board.hear(self.ledger.note(plans.decode(heard.of(Kind.PLAN), 0, self.ledger.steps)))
-            self.board.update()
+        if self.dual_update:
+            self.dual_update.hear(
+                self.registry.note(plans.decode(heard.of(Kind.PLAN), 0, self.registry.steps))
+            )
+            self.dual_update.update()
 
     def _some(self, count: int, turn: int = 0) -> np.ndarray:
-        active = self.ledger.active
+        active = self.registry.active
         return active[np.unique((np.arange(count) * len(active) // count + turn) % len(active))]
 
     def prices(self) -> np.ndarray:
         """(M,) λ: overheard, or else the mean of what a few agents answer."""
-        if self.board or not self._rows:
-            return self.board.price if self.board else np.empty(0)
+        if self.dual_update or not self._rows:
+            return self.dual_update.price if self.dual_update else np.empty(0)
         heard = self._turn(Poll(sample=self._some(_SAMPLE_OF_PRICES))).of(Kind.PRICES)
         return plans.decode(heard, self._rows, 0).figures.mean(axis=0).clip(0)
 
     def ask(self, poll: Poll) -> plans.Reports:
         """Note the plans in the answers. Their figures are regret, then one for each set of weights."""
         heard = self._turn(poll).of(Kind.ANSWER)
-        said = plans.decode(heard, 1 + poll.weight_count(self._rows), self.ledger.steps)
-        self.ledger.note(said)
+        said = plans.decode(heard, 1 + poll.weight_count(self._rows), self.registry.steps)
+        self.registry.note(said)
         return said
 
     def utmost(self, weights: np.ndarray) -> np.ndarray:
         """(n, S): how far each site's EVs could lower each of the sums of rows with these weights."""
-        said, roster = self.ask(Poll(mean=True, weights=weights.ravel())), self.ledger.roster
+        said, roster = self.ask(Poll(mean=True, weights=weights.ravel())), self.registry.roster
         site = roster.site[np.searchsorted(roster.members, said.sender)]
         return np.array([np.bincount(site, x, roster.sites) for x in said.figures.T[1:]])
 
     def regret(self, prices: np.ndarray, silent_share: float) -> float:
         """At least what all would save by their best replies. All together may keep silent about a share."""
-        count = len(self.ledger.active)
+        count = len(self.registry.active)
         answers = self.ask(
             Poll(mean=True, prices=prices.astype(np.float32), allowance=silent_share / count)
         ).figures
@@ -87,7 +89,7 @@ class Line:
 
     def likely_regret(self, prices: np.ndarray, turn: int) -> float:
         """The same, judged from a few agents. It is 0 for a fleet so small that all may as well be asked."""
-        count = len(self.ledger.active)
+        count = len(self.registry.active)
         if count < 3 * _SAMPLE_OF_REGRETS:
             return 0.0
         poll = Poll(sample=self._some(_SAMPLE_OF_REGRETS, turn), prices=prices.astype(np.float32))
@@ -99,9 +101,9 @@ class Line:
 
     def keep(self) -> None:
         """Make the plans that were last told the ones to run."""
-        self.ledger.keep()
+        self.registry.keep()
         self._outbox.append(Keep())
 
     def stop(self) -> None:
         """Collect the final schedules."""
-        self.ledger.confirm(self._turn(Stop()))
+        self.registry.confirm(self._turn(Stop()))

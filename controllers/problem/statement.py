@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.limits import Limits, Region, ThermalLimits, VoltageLimits
-from controllers.local.fleet import Charging
+from controllers.problem.evs import Charging
+from controllers.problem.limits import Limits, Region, ThermalLimits, VoltageLimits
 from controllers.schedule import summed_by_site
 
 

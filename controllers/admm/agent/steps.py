@@ -8,17 +8,17 @@ from typing import Protocol
 
 import numpy as np
 
-from controllers.admm.censoring import Censor
+from controllers.admm.agent.censoring import Censor
 from controllers.admm.messages.downlink import Rows
-from controllers.coupling import Coupling
 from controllers.links.wire import Frames
 from controllers.local.solver import Pull
+from controllers.problem.coupling import Coupling
 
 Exchange = Generator[bytes, tuple[Frames, int], None]
 """Yields what is sent in a turn, and is given all that was on the air in that turn, with its number."""
 
 
-class View(Protocol):
+class Form(Protocol):
     """What agents make of the others from their broadcasts. Its methods are the steps."""
 
     def watch(self, rows: Rows, coupling: Coupling) -> None:
@@ -30,10 +30,10 @@ class View(Protocol):
     def best(self, agents: np.ndarray, pull: Pull) -> np.ndarray:
         """Their best plans under it."""
 
-    def news(self, agents: np.ndarray, pull: Pull, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def innovation(self, agents: np.ndarray, pull: Pull, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What listeners do not know yet, and the weight of each of its columns."""
 
-    def exchange(self, speakers: np.ndarray, news: np.ndarray, censor: Censor) -> Exchange:
+    def exchange(self, speakers: np.ndarray, innovation: np.ndarray, censor: Censor) -> Exchange:
         """Broadcast, and listen."""
 
     def update(self) -> None:
@@ -46,12 +46,12 @@ class View(Protocol):
         """(n, M): these agents' multipliers."""
 
 
-def iterate(view: View, censor: Censor, iteration: int) -> Exchange:
-    """One iteration. `neighbours.py` has the paper's formulas, and `board.py` those for one shared λ."""
+def iterate(form: Form, censor: Censor, iteration: int) -> Exchange:
+    """One iteration. `neighbours.py` has the paper's formulas, and `dual_update.py` those for one shared λ."""
     agents = censor.in_turn(iteration)
-    pull = view.pull(agents)  # 1. a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ)
-    best = view.best(agents, pull)  # 2. (p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)
-    news, weight = view.news(agents, pull, best)  # 3. λ = max(0, Γp + Ξq + a) / (2cd)
-    speaking = censor.speaking(iteration, agents, news, weight)  # 4. broadcast, if λ − λ̂ is large
-    yield from view.exchange(agents[speaking], news[speaking], censor)
-    view.update()  # 5. ν += c·Σₘ(λ̂ₙ − λ̂ₘ)
+    pull = form.pull(agents)  # 1. a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ)
+    best = form.best(agents, pull)  # 2. (p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)
+    innovation, weight = form.innovation(agents, pull, best)  # 3. λ = max(0, Γp + Ξq + a) / (2cd)
+    speaking = censor.speaking(iteration, agents, innovation, weight)  # 4. broadcast, if λ − λ̂ is large
+    yield from form.exchange(agents[speaking], innovation[speaking], censor)
+    form.update()  # 5. ν += c·Σₘ(λ̂ₙ − λ̂ₘ)

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.admm import censoring
+from controllers.admm.agent import censoring
+from controllers.admm.agent.batch import Batch
+from controllers.admm.agent.consensus import Consensus
+from controllers.admm.agent.sharing import Sharing
+from controllers.admm.agent.steps import Exchange, Form, iterate
 from controllers.admm.messages import PROTOCOL, downlink, plans
 from controllers.admm.messages.downlink import Keep, Pause, Poll, Roster, Rows, Stop, Welcome, with_tail
-from controllers.admm.neighbours import Neighbours
-from controllers.admm.seats import Seats
-from controllers.admm.sharing import Sharing
-from controllers.admm.steps import Exchange, View, iterate
-from controllers.coupling import Coupling
 from controllers.errors import MessageError
 from controllers.links.wire import Kind, frames_of
 from controllers.local import solver
-from controllers.local.fleet import Charging, part_of, steady, within
+from controllers.problem.coupling import Coupling
+from controllers.problem.evs import Charging, part_of, steady, within
 from controllers.schedule import as_kva
 
 _UNCHANGED_KW = 1e-4
@@ -27,14 +27,14 @@ class Agents:
     def __init__(self, charging: Charging, names: Sequence[str]) -> None:
         self._charging, self._by_name = charging, {name: i for i, name in enumerate(names)}
         self._number = np.full(len(names), -1)
-        self._told, self._kept = np.zeros((2, len(names), charging.steps), complex)
+        self._last_sent, self._kept = np.zeros((2, len(names), charging.steps), complex)
         self._planned_to = np.zeros(len(names), int)  # the step up to which each has a plan
         self._negotiating = np.zeros(len(names), bool)
-        self._rows, self._window, self._seated = Coupling.empty(0, 0), slice(0, 0), np.empty(0, int)
+        self._rows, self._window, self._batched = Coupling.empty(0, 0), slice(0, 0), np.empty(0, int)
         self._turn, self._iteration, self._iterating = 0, 0, False
         self._exchange: Exchange | None = None
         self._last: downlink.Downlink | None = None
-        self.seats: Seats | None = None
+        self.batch: Batch | None = None
 
     def turn(self, downlink_bytes: bytes, overheard: bytes) -> bytes:
         """Finish the last exchange, do as the operator says, and otherwise go on iterating."""
@@ -49,12 +49,12 @@ class Agents:
         if not self._iterating or any(isinstance(x, Poll) for x in messages):
             return answers
         self._iteration += 1
-        self._exchange = iterate(self.view, self._censor, self._iteration)
+        self._exchange = iterate(self.form, self._censor, self._iteration)
         return next(self._exchange)
 
     def _obey(self, message: downlink.Downlink) -> bytes:
         needed = Welcome if isinstance(message, Roster | Stop) else Roster
-        if not isinstance(message, Welcome) and not (self._last if needed is Welcome else self.seats):
+        if not isinstance(message, Welcome) and not (self._last if needed is Welcome else self.batch):
             raise MessageError(f"a {message.kind.name} message came before any {needed.kind.name}")
         self._last = message
         match message:
@@ -69,8 +69,8 @@ class Agents:
             case Pause():
                 self._iterating = False
             case Keep():
-                self._note_told()
-                self._kept[:, self._window] = self._told[:, self._window]
+                self._note_sent()
+                self._kept[:, self._window] = self._last_sent[:, self._window]
             case Stop():
                 named = self._in_order(np.flatnonzero(self._number >= 0))
                 schedules = plans.Reports(self._number[named], np.empty((len(named), 0)), self._kept[named])
@@ -88,16 +88,16 @@ class Agents:
     def _in_order(self, evs: np.ndarray) -> np.ndarray:
         return evs[np.argsort(self._number[evs])]
 
-    def _note_told(self) -> None:
-        if self.seats:
-            self._told[self._seated, self._window] = self.seats.told
+    def _note_sent(self) -> None:
+        if self.batch:
+            self._last_sent[self._batched, self._window] = self.batch.last_sent
 
     def _register(self, roster: Roster) -> bytes:
         """Take our places. An EV whose plan is new, or no longer fits, registers the one that does."""
-        self._note_told()
+        self._note_sent()
         self._iterating, window = False, slice(roster.start, roster.end)
         if window != self._window:
-            self._told[:, window] = self._kept[:, window]
+            self._last_sent[:, window] = self._kept[:, window]
         for number, name in roster.naming():
             if name in self._by_name:
                 self._number[self._by_name[name]] = number
@@ -106,22 +106,22 @@ class Agents:
         own = within(
             part_of(self._charging, evs), roster.start, roster.end, self._kept[evs, : roster.start].real
         )
-        fleet, plan = self._charging.fleet.subset(evs), self._told[evs, window]
+        fleet, plan = self._charging.fleet.subset(evs), self._last_sent[evs, window]
         joining = (active != self._negotiating[evs]) | (self._planned_to[evs] == 0) | roster.afresh
         outgrown = (self._planned_to[evs] < np.minimum(fleet.end_step, roster.end)) & ~joining
-        news = joining | outgrown
+        registering = joining | outgrown
         plan[joining & active] = solver.best_reply(
             part_of(own, joining & active), np.zeros_like(plan[joining & active])
         )
         plan[outgrown & active] = solver.nearest_feasible(
             part_of(own, outgrown & active), plan[outgrown & active]
         )
-        plan[news & ~active] = as_kva(steady(part_of(own, news & ~active)))
+        plan[registering & ~active] = as_kva(steady(part_of(own, registering & ~active)))
         plan = plans.rounded(plan)
-        change = (plan - self._told[evs, window])[news]
-        self._told[evs, window], self._kept[evs[news], window] = plan, plan[news]
+        change = (plan - self._last_sent[evs, window])[registering]
+        self._last_sent[evs, window], self._kept[evs[registering], window] = plan, plan[registering]
         self._negotiating[evs], self._planned_to[evs], self._window = active, roster.end, window
-        self._seat(roster, evs[active], part_of(own, active))
+        self._form_batch(roster, evs[active], part_of(own, active))
         slope = own.cost_per_kw / np.maximum(fleet.inverter_kva, 1e-9)
         # Between the curvature of wear and the price spread over the inverter's range.
         stiffness = np.sqrt(np.maximum(own.kappa, 5e-4 * slope) * slope)
@@ -134,65 +134,68 @@ class Agents:
             stiffness,
         )
         return plans.encode(
-            Kind.REGISTRATION, plans.Reports(self._number[evs[news]], np.column_stack(figures)[news], change)
+            Kind.REGISTRATION,
+            plans.Reports(self._number[evs[registering]], np.column_stack(figures)[registering], change),
         )
 
-    def _seat(self, roster: Roster, evs: np.ndarray, own: Charging) -> None:
+    def _form_batch(self, roster: Roster, evs: np.ndarray, own: Charging) -> None:
         medium, all_sites = roster.medium(self._rules), roster.site[roster.active > 0]
-        places, self._seated, self._roster = medium.places(self._number[evs]), evs, roster
+        places, self._batched, self._roster = medium.places(self._number[evs]), evs, roster
         local = solver.LocalSolver(own, all_sites[places])
-        self.seats = Seats(self._rules, medium, all_sites, places, own, self._told[evs, self._window], local)
-        self.view: View = Sharing(self.seats) if roster.shared else Neighbours(self.seats)
+        self.batch = Batch(
+            self._rules, medium, all_sites, places, own, self._last_sent[evs, self._window], local
+        )
+        self.form: Form = Sharing(self.batch) if roster.shared else Consensus(self.batch)
 
     def _watch(self, rows: Rows) -> None:
-        roster, seats = self._roster, self.seats
-        assert seats
+        roster, batch = self._roster, self.batch
+        assert batch
         self._rows = rows.applied_to(self._rows, roster.sites, roster.end - roster.start)
-        self.view.watch(rows, self._rows)
+        self.form.watch(rows, self._rows)
         if rows.opens:
             self._iterating, self._iteration = True, 0
-            held = with_tail(np.empty(0), rows.tether, seats.charging.steps)
-            seats.solver.tether = solver.Tether(seats.told.copy(), held) if held.any() else None
+            held = with_tail(np.empty(0), rows.tether, batch.charging.steps)
+            batch.solver.tether = solver.Tether(batch.last_sent.copy(), held) if held.any() else None
             self._censor = censoring.rule_for(
-                self._rules, roster.shared, seats.places, seats.medium.graph.count, rows.threshold
+                self._rules, roster.shared, batch.places, batch.medium.graph.count, rows.threshold
             )
 
     def _sample(self, poll: Poll) -> bytes:
-        assert self.seats
-        asked = np.flatnonzero(np.isin(self.seats.numbers, poll.sample))
+        assert self.batch
+        asked = np.flatnonzero(np.isin(self.batch.numbers, poll.sample))
         if len(poll.prices):
             poll.weight_count(len(self._rows))
-            charges = self._rows.charges(poll.prices)[self.seats.site[asked]]
-            tether = self.seats.solver.tether
+            charges = self._rows.charges(poll.prices)[self.batch.site[asked]]
+            tether = self.batch.solver.tether
             tether = tether and solver.Tether(tether.anchor[asked], tether.stiffness)
             regret = solver.regret(
-                part_of(self.seats.charging, asked), charges, self.seats.told[asked], tether
+                part_of(self.batch.charging, asked), charges, self.batch.last_sent[asked], tether
             )
             return plans.encode(
-                Kind.ANSWER, plans.Reports(self.seats.numbers[asked], regret[:, None], charges[:, :0])
+                Kind.ANSWER, plans.Reports(self.batch.numbers[asked], regret[:, None], charges[:, :0])
             )
-        prices = plans.Reports(self.seats.numbers[asked], self.view.prices(asked), np.empty((len(asked), 0)))
+        prices = plans.Reports(self.batch.numbers[asked], self.form.prices(asked), np.empty((len(asked), 0)))
         return plans.encode(Kind.PRICES, prices)
 
     def _answer(self, poll: Poll) -> bytes:
         """An EV with nothing to add stays silent."""
-        seats, rows = self.seats, self._rows
-        assert seats
-        change = plans.rounded(self.view.offer(poll.mean)) - seats.told
+        batch, rows = self.batch, self._rows
+        assert batch
+        change = plans.rounded(self.form.offer(poll.mean)) - batch.last_sent
         moved = (abs(change.view(float)) > _UNCHANGED_KW).any(axis=1)
         change[~moved] = 0
-        seats.told[moved] += change[moved]
+        batch.last_sent[moved] += change[moved]
         figures = np.zeros((len(change), 1 + poll.weight_count(len(rows))))
         if len(poll.prices):
             figures[:, 0] = solver.regret(
-                seats.charging, rows.charges(poll.prices)[seats.site], seats.told, seats.solver.tether
+                batch.charging, rows.charges(poll.prices)[batch.site], batch.last_sent, batch.solver.tether
             )
         for i, weights in enumerate(
             np.split(poll.weights, figures.shape[1] - 1) if len(poll.weights) else (), 1
         ):
-            charges = rows.charges(weights)[seats.site]
-            figures[:, i] = solver.paid(charges, seats.told) - solver.least_paid(seats.charging, charges)
+            charges = rows.charges(weights)[batch.site]
+            figures[:, i] = solver.paid(charges, batch.last_sent) - solver.least_paid(batch.charging, charges)
         speaking = moved | (figures[:, 0] > poll.allowance) | (figures[:, 1:] > 0).any(axis=1)
         return plans.encode(
-            Kind.ANSWER, plans.Reports(seats.numbers[speaking], figures[speaking], change[speaking])
+            Kind.ANSWER, plans.Reports(batch.numbers[speaking], figures[speaking], change[speaking])
         )

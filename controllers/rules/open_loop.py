@@ -3,7 +3,7 @@
 import numpy as np
 
 from controllers.local.solver import best_reply
-from controllers.problem import Problem
+from controllers.problem.statement import Problem
 from controllers.schedule import Schedule, from_kva
 
 

@@ -7,9 +7,9 @@ the rows overlap, so the step size can be a matrix, and rows that point almost t
 import numpy as np
 
 from controllers.admm.messages.downlink import Rows, with_tail
-from controllers.coupling import Coupling
 from controllers.errors import MessageError
 from controllers.jit import compiled
+from controllers.problem.coupling import Coupling
 
 _RIDGE = 1e-3  # keeps the step finite where rows depend on each other
 # Iterations over which λ slows while its lead keeps its size, which damps a few agents that circle a limit.
@@ -18,7 +18,7 @@ _DAMPING = 0.6  # the fewer agents may answer a price, the more slowly it moves
 _SWEEPS, _SETTLED = 100, 1e-2
 
 
-class Board:
+class DualUpdate:
     """λ, and the rows' excess under the plans that have been broadcast."""
 
     def __init__(self, share_in_turn: float) -> None:

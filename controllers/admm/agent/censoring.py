@@ -1,4 +1,4 @@
-"""When an agent speaks. Each rule sees the agent's own news, and the messages that reach it."""
+"""When an agent speaks. Each rule sees the agent's own innovation, and the messages that reach it."""
 
 import numpy as np
 
@@ -24,12 +24,12 @@ class Censor:
         return np.flatnonzero((self._places * _SPREAD + iteration * self.share) % 1 <= self.share)
 
     def speaking(
-        self, iteration: int, agents: np.ndarray, news: np.ndarray, weight: np.ndarray
+        self, iteration: int, agents: np.ndarray, innovation: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
-        """Which of those agents broadcast their row of `news`, whose columns count by `weight`."""
+        """Which of those agents broadcast their row of `innovation`, whose columns count by `weight`."""
         return np.ones(len(agents), bool)
 
-    def hear(self, news: np.ndarray) -> None:
+    def hear(self, innovation: np.ndarray) -> None:
         """Take note of all broadcasts, where all are heard."""
 
 
@@ -41,10 +41,10 @@ class Geometric(Censor):
         self._gamma, self._epsilon = gamma, epsilon
 
     def speaking(
-        self, iteration: int, agents: np.ndarray, news: np.ndarray, weight: np.ndarray
+        self, iteration: int, agents: np.ndarray, innovation: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
         """The paper's rows are in p.u.², so its λ is half of ours."""
-        return _size(news) / 2 >= self._gamma * self._epsilon**iteration
+        return _size(innovation) / 2 >= self._gamma * self._epsilon**iteration
 
 
 class OwnPace(Censor):
@@ -55,10 +55,10 @@ class OwnPace(Censor):
         self._threshold, self._largest = np.zeros((2, len(places)))
 
     def speaking(
-        self, iteration: int, agents: np.ndarray, news: np.ndarray, weight: np.ndarray
+        self, iteration: int, agents: np.ndarray, innovation: np.ndarray, weight: np.ndarray
     ) -> np.ndarray:
         """The threshold stays under a geometric ceiling, which keeps the sum of thresholds finite."""
-        size = _size(news, weight)
+        size = _size(innovation, weight)
         self._largest[agents] = largest = np.maximum(self._largest[agents], size)
         ceiling = _CEILING_FACTOR * largest * _CEILING_DECAY**iteration
         speaking = size > np.minimum(self._threshold[agents], ceiling)
@@ -84,10 +84,10 @@ class SharedPace(OwnPace):
     def _learn(self, size: np.ndarray, speaking: np.ndarray) -> None:
         pass
 
-    def hear(self, news: np.ndarray) -> None:
+    def hear(self, innovation: np.ndarray) -> None:
         """Every agent hears the same, so all keep the same threshold."""
-        pull = min(1.0, _CROWDING * len(news) / self._count)
-        heard = float(_size(news).mean()) if pull else 0.0
+        pull = min(1.0, _CROWDING * len(innovation) / self._count)
+        heard = float(_size(innovation).mean()) if pull else 0.0
         self._threshold = (1 - pull) * _SHARED_FORGETTING * self._threshold + pull * heard
 
 
@@ -105,5 +105,5 @@ def share_in_turn(rules: Welcome) -> float:
     return SharedPace.share if rules.censored else Censor.share
 
 
-def _size(news: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
-    return np.sqrt((news * news * weight).sum(axis=1))
+def _size(innovation: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
+    return np.sqrt((innovation * innovation * weight).sum(axis=1))

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from controllers.local.fleet import part_of, within
-from controllers.problem import Problem
+from controllers.problem.evs import part_of, within
+from controllers.problem.statement import Problem
 from controllers.schedule import Schedule
 from cosim.case import Forecast, thermal_limits, voltage_limits, within_reach
 from feeders.opendss.powerflow import Circuit, Flow, Moment, built
@@ -31,7 +31,7 @@ class Window:
     sources: np.ndarray  # (T,) the step of the forecast that stands for each
 
 
-class Outlook:
+class Windows:
     """Cuts windows from a case. Only this class sees both the truth and the forecast."""
 
     def __init__(self, truth: Case, forecast: Forecast) -> None:
@@ -83,7 +83,7 @@ def _extended(known: np.ndarray, more: np.ndarray) -> np.ndarray:
     return np.array(list(dict.fromkeys([*known.tolist(), *more.tolist()])), int)
 
 
-class Trials:
+class Plant:
     """The true circuit, which moves on only with `apply`, and the forecast's, which starts from its state."""
 
     def __init__(self, true: Circuit, believed: Circuit, sites: int) -> None:
@@ -152,8 +152,8 @@ class Trials:
 
 
 @contextmanager
-def trials(truth: Case, forecast: Forecast) -> Iterator[Trials]:
-    """Both circuits, as the script leaves them."""
+def plant_of(truth: Case, forecast: Forecast) -> Iterator[Plant]:
+    """Both plant, as the script leaves them."""
     idle = np.zeros((len(truth.grid.sites.names), truth.problem.steps), complex)
     with ExitStack() as stack:
         true, believed = (
@@ -162,4 +162,4 @@ def trials(truth: Case, forecast: Forecast) -> Iterator[Trials]:
             )
             for x, slot in ((truth, 2), (forecast, 3))
         )
-        yield Trials(true, believed, len(idle))
+        yield Plant(true, believed, len(idle))

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from controllers.admm.agent import Agents
+from controllers.admm.agent.agents import Agents
 from controllers.errors import LinkError, SolveError
 from controllers.links.federation import Address, serve
 from controllers.links.processes import COMPLAINED
-from controllers.local.fleet import Charging, Fleet
+from controllers.problem.evs import Charging, Fleet
 
 
 def parcel(charging: Charging, names: Sequence[str]) -> dict[str, Any]:

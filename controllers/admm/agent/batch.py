@@ -7,12 +7,12 @@ import numpy as np
 
 from controllers.admm.messages.downlink import Welcome
 from controllers.links.medium import Medium
-from controllers.local.fleet import Charging
 from controllers.local.solver import LocalSolver
+from controllers.problem.evs import Charging
 
 
 @dataclass(frozen=True)
-class Seats:
+class Batch:
     """n agents of this group among the N of the medium."""
 
     rules: Welcome
@@ -20,7 +20,7 @@ class Seats:
     all_sites: np.ndarray  # (N,) by place
     places: np.ndarray  # (n,) ascending
     charging: Charging
-    told: np.ndarray  # (n, T) the plans that the operator has. It changes in place.
+    last_sent: np.ndarray  # (n, T) the plans that the operator has. It changes in place.
     solver: LocalSolver
 
     @cached_property

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from controllers.limits import Limits, total_violation
+from controllers.problem.limits import Limits, total_violation
 
 # A row's key packs its step, kind of limit, index and side. Sorting by key sorts by step.
 _SHAPE = (1 << 20, 4, 1 << 30, 1 << 8)
@@ -49,13 +49,13 @@ def every_voltage_key(points: int, steps: int) -> np.ndarray:
     return packed(step, 0, index, side)
 
 
-class Survey:
+class Evaluation:
     """How (S, T) power p + jq stands against every limit of the linear model."""
 
     def __init__(
-        self, limits: tuple[Limits, ...], site_kva: np.ndarray, earlier: "Survey | None" = None
+        self, limits: tuple[Limits, ...], site_kva: np.ndarray, earlier: "Evaluation | None" = None
     ) -> None:
-        """An `earlier` survey of the same limits saves the work on sites that have not changed."""
+        """An `earlier` evaluation of the same limits saves the work on sites that have not changed."""
         self.limits, self._site_kva = limits, site_kva.copy()
         earlier = earlier if earlier and earlier.limits is limits else None
         change = site_kva - earlier._site_kva if earlier else site_kva

@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from controllers.admm.messages.downlink import with_tail
-from controllers.admm.screening import IMMOVABLE_PU, Survey, existing_pu, total_pu, unpacked
-from controllers.coupling import Coupling
-from controllers.limits import Limits
+from controllers.problem.constraints import IMMOVABLE_PU, Evaluation, existing_pu, total_pu, unpacked
+from controllers.problem.coupling import Coupling
+from controllers.problem.limits import Limits
 
 _OVERSHOOT_PU = 5e-4  # harm is allowed this far beyond the least that is proven, so that a plan exists
 _MOST_EXTRA_PU = 5e-3  # by which one look gives way beyond what the plans achieve
@@ -33,24 +33,26 @@ class Proof:
 class Easing:
     """The room that each limit has been given in one round."""
 
-    def __init__(self, survey: Survey, plugged_kva: np.ndarray, slack: list[np.ndarray] | None) -> None:
+    def __init__(
+        self, evaluation: Evaluation, plugged_kva: np.ndarray, slack: list[np.ndarray] | None
+    ) -> None:
         """`slack`, from the last round, is how far inside its eased limit each unmended point was."""
-        self._limits: tuple[Limits, ...] = survey.limits
+        self._limits: tuple[Limits, ...] = evaluation.limits
         self._plugged_kva, self._reach = plugged_kva, [x.reach(plugged_kva) for x in self._limits]
         # Harm that a corrected model shows with idle EVs is its own error, unless they could well undo it.
-        idle = Survey(self._limits, np.zeros(plugged_kva.shape, complex)).harm()
+        idle = Evaluation(self._limits, np.zeros(plugged_kva.shape, complex)).harm()
         self._fixed = [x <= np.maximum(2 * y, IMMOVABLE_PU) for x, y in zip(self._reach, idle, strict=True)]
-        self._give = [np.zeros(x.shape) for x in survey.excess]  # (K, T), of an existing violation
-        self._allowed = [np.zeros(x.shape) for x in survey.excess]  # (K, T) harm
+        self._give = [np.zeros(x.shape) for x in evaluation.excess]  # (K, T), of an existing violation
+        self._allowed = [np.zeros(x.shape) for x in evaluation.excess]  # (K, T) harm
         self.proof: Proof | None = None
-        if slack and [x.shape for x in slack] == [x.shape for x in survey.excess]:
-            self._give = [np.fmax(x + y, 0) for x, y in zip(survey.excess, slack, strict=True)]
+        if slack and [x.shape for x in slack] == [x.shape for x in evaluation.excess]:
+            self._give = [np.fmax(x + y, 0) for x, y in zip(evaluation.excess, slack, strict=True)]
         self._mark = -_PATIENCE, math.inf  # an iteration, and the violation that was left then
-        self._settled = self.yielding = any(x.any() for x in self._given(survey))
+        self._settled = self.yielding = any(x.any() for x in self._given(evaluation))
 
-    def _given(self, survey: Survey) -> list[np.ndarray]:
+    def _given(self, evaluation: Evaluation) -> list[np.ndarray]:
         found = []
-        for limits, give, side in zip(self._limits, self._give, survey.side, strict=True):
+        for limits, give, side in zip(self._limits, self._give, evaluation.side, strict=True):
             index, step = np.nonzero(give)
             found.append(np.zeros(give.shape))
             found[-1][index, step] = np.minimum(
@@ -58,10 +60,10 @@ class Easing:
             )
         return found
 
-    def excess(self, survey: Survey) -> list[np.ndarray]:
+    def excess(self, evaluation: Evaluation) -> list[np.ndarray]:
         """(K, T) for each kind of limit, as eased. What no EV can move counts as kept."""
-        given = self._given(survey) if self.yielding else [0.0] * len(self._limits)
-        parts = zip(survey.excess, given, self._allowed, self._fixed, strict=True)
+        given = self._given(evaluation) if self.yielding else [0.0] * len(self._limits)
+        parts = zip(evaluation.excess, given, self._allowed, self._fixed, strict=True)
         return [np.where(fixed, -np.inf, excess - give - allowed) for excess, give, allowed, fixed in parts]
 
     def movable(self, keys: np.ndarray) -> np.ndarray:
@@ -77,9 +79,9 @@ class Easing:
             found[own] = each[index[own], step[own]]
         return found
 
-    def slack(self, survey: Survey) -> list[np.ndarray] | None:
+    def slack(self, evaluation: Evaluation) -> list[np.ndarray] | None:
         """For the next round's `Easing`."""
-        pairs = zip(self._given(survey), survey.excess, strict=True)
+        pairs = zip(self._given(evaluation), evaluation.excess, strict=True)
         return (
             [np.where(give > 0, give - excess, np.nan) for give, excess in pairs] if self.yielding else None
         )
@@ -98,21 +100,23 @@ class Easing:
         pairs = zip(self._limits, self._reach, strict=True)
         return [x.reach(self._plugged_kva * by_site) / np.maximum(reach, IMMOVABLE_PU) for x, reach in pairs]
 
-    def follow(self, survey: Survey, margin_pu: float, dearness: np.ndarray, iteration: int) -> None:
+    def follow(self, evaluation: Evaluation, margin_pu: float, dearness: np.ndarray, iteration: int) -> None:
         """Where the (S, T) `dearness` is over 1, ask no more mending than the plans achieve without harm."""
-        self.yielding, harms = True, survey.harm()
+        self.yielding, harms = True, evaluation.harm()
         if not self._settled and iteration >= self._mark[0] + _PATIENCE:
-            left = total_pu(survey.excess)
+            left = total_pu(evaluation.excess)
             self._settled, self._mark = left > (1 - _WORTH_GOING_ON) * self._mark[1], (iteration, left)
             dearness = dearness + 2 * self._settled  # once, everywhere
         dear = [x > 1 for x in self._around(dearness)]
         beyond = [np.where(x, 0, y - z) for x, y, z in zip(self._fixed, harms, self._allowed, strict=True)]
         extra = np.max([x.max(axis=0, initial=0) for x in beyond], axis=0).clip(0, _MOST_EXTRA_PU) + margin_pu
-        for give, excess, harm, where in zip(self._give, survey.excess, harms, dear, strict=True):
+        for give, excess, harm, where in zip(self._give, evaluation.excess, harms, dear, strict=True):
             wanted = np.minimum(np.maximum(give, excess + extra), excess - harm)
             np.copyto(give, wanted, where=((excess > 0) | (give > 0)) & where)
 
-    def allow_harm(self, survey: Survey, keys: np.ndarray, weights: np.ndarray, deficit: float) -> None:
+    def allow_harm(
+        self, evaluation: Evaluation, keys: np.ndarray, weights: np.ndarray, deficit: float
+    ) -> None:
         """Given that no plans bring weights·excess under `deficit`, allow the least harm that could.
 
         It is allowed only where the plans, which have done their utmost, still do it.
@@ -123,7 +127,7 @@ class Easing:
         if not self.proof or harm / weights.sum() > self.proof.harm_pu:
             self.proof = Proof(keys, weights, float(harm / weights.sum()))
         level = self.proof.harm_pu + min(self.proof.harm_pu, _OVERSHOOT_PU)
-        for allowed, now in zip(self._allowed, survey.harm(), strict=True):
+        for allowed, now in zip(self._allowed, evaluation.harm(), strict=True):
             np.maximum(allowed, np.where(now > 0, np.minimum(2 * now + _OVERSHOOT_PU, level), 0), out=allowed)
 
 

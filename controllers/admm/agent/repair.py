@@ -11,9 +11,9 @@ import bisect
 import numpy as np
 from scipy import sparse
 
+from controllers.admm.agent.batch import Batch
+from controllers.admm.agent.steps import Exchange
 from controllers.admm.messages import multipliers
-from controllers.admm.seats import Seats
-from controllers.admm.steps import Exchange
 from controllers.links import wire
 from controllers.links.medium import places_in
 from controllers.links.wire import Frames, Kind
@@ -24,13 +24,13 @@ _BEACON_EVERY = 2  # iterations of silence between an agent's beacons
 class Repair:
     """What n agents have said, and have yet to hear, since iterations last began."""
 
-    def __init__(self, seats: Seats) -> None:
-        self._seats, self._count, self._iteration = seats, seats.medium.graph.count, 0
-        listener, sender = seats.medium.graph.matrix[seats.places].nonzero()
+    def __init__(self, batch: Batch) -> None:
+        self._batch, self._count, self._iteration = batch, batch.medium.graph.count, 0
+        listener, sender = batch.medium.graph.matrix[batch.places].nonzero()
         self._links = np.sort(listener.astype(np.int64) * self._count + sender)
         self._latest = np.zeros(len(self._links), np.int64)  # the highest sequence number known of
         self._missing = np.empty((0, 2), np.int64)  # link and sequence number
-        self._silent_for = np.zeros(len(seats.places), int)
+        self._silent_for = np.zeros(len(batch.places), int)
         self._said: dict[tuple[int, int], tuple[int, bytes]] = {}  # iteration and payload
         self._since: list[int] = []  # the iterations from which each of `_step_sizes` held
         self._step_sizes: list[tuple[np.ndarray, np.ndarray]] = []  # c, and its sum over earlier iterations
@@ -67,32 +67,32 @@ class Repair:
                 frames.only(iteration == then).after(12), listener[iteration == then], then, heard.shape
             )
             heard += late
-            if self._seats.rules.beacons:
+            if self._batch.rules.beacons:
                 before = self._clock(then)[1]
                 dual[:, : len(before)] -= (self._clock(self._iteration)[1][: len(before)] - before) * late[
                     :, : len(before)
                 ]
 
     def _beacons(self, said: bytes, sequence: np.ndarray) -> bytes:
-        seats, frames = self._seats, wire.frames_of(said)
-        speakers = places_in(seats.numbers, frames.sender)
+        batch, frames = self._batch, wire.frames_of(said)
+        speakers = places_in(batch.numbers, frames.sender)
         for i, key in enumerate(zip(frames.sender.tolist(), sequence[speakers].tolist(), strict=True)):
             self._said[key] = self._iteration, frames.payload(i)
         self._silent_for += 1
         self._silent_for[speakers] = 0
         due = (
-            seats.rules.beacons & (self._silent_for % _BEACON_EVERY == 0) & (self._silent_for * sequence > 0)
+            batch.rules.beacons & (self._silent_for % _BEACON_EVERY == 0) & (self._silent_for * sequence > 0)
         )
-        return wire.of_words(Kind.BEACON, seats.numbers[due], sequence[due, None])
+        return wire.of_words(Kind.BEACON, batch.numbers[due], sequence[due, None])
 
     def _arrived(self, on_air: Frames, turn: int) -> tuple[Frames, np.ndarray]:
         """A frame for each arrival at one of our agents, and that agent."""
-        frame, place = self._seats.medium.arrivals(on_air, turn)
-        ours = np.isin(place, self._seats.places)
-        return on_air.only(frame[ours]), np.searchsorted(self._seats.places, place[ours])
+        frame, place = self._batch.medium.arrivals(on_air, turn)
+        ours = np.isin(place, self._batch.places)
+        return on_air.only(frame[ours]), np.searchsorted(self._batch.places, place[ours])
 
     def _link(self, frames: Frames, listener: np.ndarray) -> np.ndarray:
-        return places_in(self._links, listener * self._count + self._seats.medium.places(frames.sender))
+        return places_in(self._links, listener * self._count + self._batch.medium.places(frames.sender))
 
     def _note_gaps(self, frames: Frames, listener: np.ndarray) -> None:
         link = self._link(frames, listener)
@@ -105,8 +105,8 @@ class Repair:
 
     def _requests(self) -> bytes:
         listener, sender = np.divmod(self._links[self._missing[:, 0]], self._count)
-        words = np.column_stack([self._seats.medium.numbers[sender], self._missing[:, 1]])
-        return wire.of_words(Kind.REQUEST, self._seats.numbers[listener], words)
+        words = np.column_stack([self._batch.medium.numbers[sender], self._missing[:, 1]])
+        return wire.of_words(Kind.REQUEST, self._batch.numbers[listener], words)
 
     def _resent(self, requests: Frames) -> bytes:
         found = []
@@ -127,7 +127,7 @@ class Repair:
         self, frames: Frames, listener: np.ndarray, iteration: int, shape: tuple[int, ...]
     ) -> np.ndarray:
         """(n, M): for each agent, the sum of the changes that reached it from that iteration."""
-        c, exact = self._clock(iteration)[0], self._seats.rules.exact
+        c, exact = self._clock(iteration)[0], self._batch.rules.exact
         _, first, which = np.unique(frames.sender, return_index=True, return_inverse=True)
         changes = multipliers.decode(frames.only(first), len(c), exact) * multipliers.unit(c, exact)
         total = np.zeros(shape)

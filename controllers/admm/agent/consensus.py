@@ -2,38 +2,38 @@
 
 import numpy as np
 
-from controllers.admm.censoring import Censor
+from controllers.admm.agent.batch import Batch
+from controllers.admm.agent.censoring import Censor
+from controllers.admm.agent.repair import Repair
+from controllers.admm.agent.steps import Exchange
 from controllers.admm.messages import multipliers
 from controllers.admm.messages.downlink import Rows, with_tail
-from controllers.admm.repair import Repair
-from controllers.admm.seats import Seats
-from controllers.admm.steps import Exchange
-from controllers.coupling import Coupling
 from controllers.links.wire import Kind, frames_of
 from controllers.local.solver import Penalty, Pull, centred_q, nearest_feasible
+from controllers.problem.coupling import Coupling
 
 _RECENCY = 6  # in the running mean, the k-th plan since the last poll weighs about k⁵
 
 
-class Neighbours:
-    """A `View` in which each agent has its own λ, and hears its neighbours alone."""
+class Consensus:
+    """A `Form` in which each agent has its own λ, and hears its neighbours alone."""
 
-    def __init__(self, seats: Seats) -> None:
-        self._seats, self._count = seats, seats.medium.graph.count
-        self._degree = seats.medium.graph.degree[seats.places, None].astype(float)
-        self._plan, self._mean, self._averaged = seats.told.copy(), seats.told.copy(), 0
+    def __init__(self, batch: Batch) -> None:
+        self._batch, self._count = batch, batch.medium.graph.count
+        self._degree = batch.medium.graph.degree[batch.places, None].astype(float)
+        self._plan, self._mean, self._averaged = batch.last_sent.copy(), batch.last_sent.copy(), 0
 
     def watch(self, rows: Rows, coupling: Coupling) -> None:
         """A new row's ν is the agent's own load on it less the mean, so that all begin at the same price.
 
         With all rows watched from the start, ν is 0, as in the paper.
         """
-        seats = self._seats
+        batch = self._batch
         if rows.opens:
-            self._announced, self._heard, self._dual = np.empty((3, len(seats.places), 0))  # λ̂ₙ, Σₘλ̂ₘ, ν
+            self._announced, self._heard, self._dual = np.empty((3, len(batch.places), 0))  # λ̂ₙ, Σₘλ̂ₘ, ν
             self._c, self._bound = np.empty((2, 0))
-            self._sequence = np.zeros(len(seats.places), np.int64)
-            self._repair = Repair(seats) if seats.rules.loss_probability else None
+            self._sequence = np.zeros(len(batch.places), np.int64)
+            self._repair = Repair(batch) if batch.rules.loss_probability else None
         self._rows, old, count = coupling, len(self._c), len(coupling)
         self._c, self._bound = (
             with_tail(self._c, rows.step_size, count),
@@ -42,10 +42,10 @@ class Neighbours:
         if self._repair:
             self._repair.turn_to(self._c)
         if count > old:
-            price = np.tile(with_tail(np.empty(0), rows.prices, count - old), (len(seats.places), 1))
+            price = np.tile(with_tail(np.empty(0), rows.prices, count - old), (len(batch.places), 1))
             mean_load = (with_tail(np.empty(0), rows.excess, count - old) + self._bound[old:]) / self._count
-            dual = coupling.only(np.arange(old, count)).own_load(seats.site, seats.told) - mean_load
-            self._dual = np.hstack([self._dual, dual * (price.any() or not seats.rules.all_rows)])
+            dual = coupling.only(np.arange(old, count)).own_load(batch.site, batch.last_sent) - mean_load
+            self._dual = np.hstack([self._dual, dual * (price.any() or not batch.rules.all_rows)])
             self._announced = np.hstack([self._announced, price])
             self._heard = np.hstack([self._heard, self._degree * price])
         self.multiplier = self._announced  # λ
@@ -59,33 +59,33 @@ class Neighbours:
 
     def best(self, agents: np.ndarray, pull: Pull) -> np.ndarray:
         """(p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)."""
-        seats = self._seats
-        self._plan = seats.solver.against(pull, agents)
-        if seats.rules.all_rows and seats.charging.reactive_weight == 0:
-            self._plan = centred_q(seats.charging, seats.site, self._penalty, self._plan)
+        batch = self._batch
+        self._plan = batch.solver.against(pull, agents)
+        if batch.rules.all_rows and batch.charging.reactive_weight == 0:
+            self._plan = centred_q(batch.charging, batch.site, self._penalty, self._plan)
         self._averaged += 1
         self._mean += (self._plan - self._mean) * (_RECENCY / (self._averaged + _RECENCY - 1))
         return self._plan
 
-    def news(self, agents: np.ndarray, pull: Pull, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def innovation(self, agents: np.ndarray, pull: Pull, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """λ − λ̂ with λ = max(0, Γp + Ξq + a) / (2cd), in the norm in which ADMM contracts."""
-        pressure = np.maximum(self._rows.own_load(self._seats.site, best) + self._penalty.offset, 0)
+        pressure = np.maximum(self._rows.own_load(self._batch.site, best) + self._penalty.offset, 0)
         self.multiplier = pressure * self._penalty.row_weight / self._degree
         return self.multiplier - self._announced, self._c
 
-    def exchange(self, speakers: np.ndarray, news: np.ndarray, censor: Censor) -> Exchange:
+    def exchange(self, speakers: np.ndarray, innovation: np.ndarray, censor: Censor) -> Exchange:
         """λ̂ moves by what the message decodes to, for speaker and listeners alike."""
-        seats, exact, count = self._seats, self._seats.rules.exact, len(self._c)
+        batch, exact, count = self._batch, self._batch.rules.exact, len(self._c)
         unit = multipliers.unit(self._c, exact)
         self._sequence[speakers] += 1
-        said = multipliers.encode(seats.numbers[speakers], self._sequence[speakers], news / unit, exact)
+        said = multipliers.encode(batch.numbers[speakers], self._sequence[speakers], innovation / unit, exact)
         self._announced[speakers] += multipliers.decode(frames_of(said), count, exact) * unit
         if self._repair:
             yield from self._repair.exchange(said, self._sequence, self._heard, self._dual)
             return
         on_air = (yield said)[0].of(Kind.MULTIPLIERS)
         changes = multipliers.decode(on_air, count, exact) * unit
-        self._heard += seats.medium.graph.heard_sum(seats.places, seats.medium.places(on_air.sender), changes)
+        self._heard += batch.medium.graph.heard_sum(batch.places, batch.medium.places(on_air.sender), changes)
 
     def update(self) -> None:
         """ν += c·Σₘ(λ̂ₙ − λ̂ₘ)."""
@@ -95,7 +95,7 @@ class Neighbours:
         """Plans circle the optimum, and their mean nears it. Asking for the mean starts a new one."""
         if not mean:
             return self._plan
-        charging, self._averaged = self._seats.charging, 0
+        charging, self._averaged = self._batch.charging, 0
         lossy = charging.fleet.charge_efficiency * charging.fleet.discharge_efficiency < 1
         # A mean loses less energy than the plans did, so it may overfill the battery.
         return (

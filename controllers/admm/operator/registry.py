@@ -12,12 +12,12 @@ from controllers.links.wire import Frames, Kind
 from controllers.schedule import plugged_in, summed_by_site
 
 
-class Ledger:
+class Registry:
     """Stays, ratings and plans, by agent's number. Plans are p + jq."""
 
     def __init__(self, names: Sequence[str], horizon_steps: int) -> None:
         self.names, self.named = names, np.zeros(len(names), bool)
-        self.told, self.kept, self.registered = np.zeros((3, len(names), horizon_steps), complex)
+        self.last_sent, self.kept, self.registered = np.zeros((3, len(names), horizon_steps), complex)
         self._figures = {name: np.full(len(names), np.nan) for name in plans.REGISTERED}
         self.window = slice(0, 0)
 
@@ -25,7 +25,7 @@ class Ledger:
         """Take the registrations that answer a roster."""
         self.roster, window = roster, slice(roster.start, roster.end)
         if window != self.window:
-            self.told[:, window], self.window = self.kept[:, window], window
+            self.last_sent[:, window], self.window = self.kept[:, window], window
         registrations = heard.of(Kind.REGISTRATION)
         for i in (
             np.flatnonzero(registrations.length >= 8)[[0, -1]] if (registrations.length >= 8).any() else ()
@@ -52,8 +52,10 @@ class Ledger:
                 "each EV to one group of agents"
             )
         self.named[roster.named] = True
-        self.told[said.sender, window] += said.change
-        self.kept[said.sender, window] = self.registered[said.sender, window] = self.told[said.sender, window]
+        self.last_sent[said.sender, window] += said.change
+        self.kept[said.sender, window] = self.registered[said.sender, window] = self.last_sent[
+            said.sender, window
+        ]
         self._add_up()
 
     def _add_up(self) -> None:
@@ -67,7 +69,7 @@ class Ledger:
         self.site_kva = summed_by_site(self.present, roster.site, roster.sites)
         off = roster.active == 0
         self.fixed_kva = summed_by_site(
-            self.told[roster.members[off], self.window], roster.site[off], roster.sites
+            self.last_sent[roster.members[off], self.window], roster.site[off], roster.sites
         )
         self.reactive = bool(figures["reactive"][self.active].any())
         self.stiffness = float(np.median(figures["stiffness"][self.active])) if len(kva) else 1.0
@@ -81,19 +83,19 @@ class Ledger:
     @property
     def present(self) -> np.ndarray:
         """(N, T) of the members."""
-        return self.told[self.roster.members, self.window]
+        return self.last_sent[self.roster.members, self.window]
 
     def note(self, said: plans.Reports) -> np.ndarray:
         """Add changes of plan. Returns their (S, T) sum."""
         site = self.roster.site[places_in(self.roster.members, said.sender)]
-        self.told[said.sender, self.window] += said.change
+        self.last_sent[said.sender, self.window] += said.change
         change = summed_by_site(said.change, site, self.roster.sites)
         self.site_kva += change
         return change
 
     def keep(self) -> None:
         """As the agents do on `Keep`."""
-        self.kept[:, self.window] = self.told[:, self.window]
+        self.kept[:, self.window] = self.last_sent[:, self.window]
 
     def confirm(self, heard: Frames) -> None:
         """The schedules that the EVs will run must be the ones that were judged."""

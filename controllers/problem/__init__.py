@@ -1,0 +1,1 @@
+"""The optimisation problem that `central`, `admm` and `cc-admm` all solve."""
