@@ -31,6 +31,13 @@ def run_agents(scenario: Scenario, group: int) -> int:
             as_arrays(table, horizon, scenario.fleet.reactive),
             read_prices(scenario.tariff, horizon, notes),
         )
-        charging = Charging(fleet, horizon.step_hours, *prices, cost.kappa, cost.reactive_weight)
+        charging = Charging(
+            fleet,
+            horizon.step_hours,
+            *prices,
+            cost.kappa,
+            cost.reactive_weight,
+            best_effort=scenario.fleet.targets == "best-effort",
+        )
         serve(Agents(charging, list(table["ev_id"])), group, scenario.controller.processes, address)
     return len(table)

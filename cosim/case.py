@@ -62,7 +62,15 @@ def build_case(
         thermal = thermal_limits(baseline, model.amps_per_kw / standard.rating_a[:, None], rated, standard)
     cost, held = scenario.cost, scenario.replay.controls == "held"
     problem = Problem(
-        fleet, horizon.step_hours, *prices, cost.kappa, cost.reactive_weight, site, voltage, thermal
+        fleet,
+        horizon.step_hours,
+        *prices,
+        cost.kappa,
+        cost.reactive_weight,
+        site,
+        voltage,
+        thermal,
+        best_effort=scenario.fleet.targets == "best-effort",
     )
     sensors = model.r[count:] + 1j * model.x[count:]
     case = Case(grid, baseline, problem, standard, held, list(table["ev_id"]), horizon.labels, rated, sensors)
@@ -79,14 +87,6 @@ def with_rated_in_reach(case: Case) -> Case:
     rated = within_reach(problem.thermal.per_kw, site_kva, case.baseline, case.standard)
     thermal = thermal_limits(case.baseline, problem.thermal.per_kw[rated], rated, case.standard)
     return replace(case, problem=replace(problem, thermal=thermal), rated=rated)
-
-
-def without_mending(case: Case) -> Case:
-    """As `limits.existing = "no-worse"` would have made it."""
-    standard, problem = replace(case.standard, no_worse=True), case.problem
-    voltage = voltage_limits(case.baseline_pu, problem.voltage.r, problem.voltage.x, standard)
-    thermal = problem.thermal and thermal_limits(case.baseline, problem.thermal.per_kw, case.rated, standard)
-    return replace(case, standard=standard, problem=replace(problem, voltage=voltage, thermal=thermal))
 
 
 @dataclass(frozen=True)
@@ -182,9 +182,9 @@ def _standard(limits: LimitSettings, feeder: Feeder) -> Standard:
     conductors = feeder.conductors
     rating_a, default = conductors.rating_a.copy(), conductors.default_rating.copy()
     for name, rating in (limits.ratings or {}).items():
-        own = np.array([element == name.lower() for element in conductors.element], bool)
+        own = np.array([owner == name.lower() for owner in conductors.owner], bool)
         if not own.any():
-            near = difflib.get_close_matches(name.lower(), set(conductors.element), n=1, cutoff=0.2)
+            near = difflib.get_close_matches(name.lower(), set(conductors.owner), n=1, cutoff=0.2)
             raise InputError(
                 f"limits.ratings: the feeder has no line, transformer or other rated element {name!r}. "
                 f'Name it with its class, as in "{(near or ["transformer.tr1"])[0]}".'
@@ -193,6 +193,7 @@ def _standard(limits: LimitSettings, feeder: Feeder) -> Standard:
             conductors.rating_a[own] * rating / conductors.element_rating[own],
             False,
         )
-    seasonal = ~np.isin(conductors.element, [name.lower() for name in limits.ratings or ()])
+    seasonal = ~np.isin(conductors.owner, [name.lower() for name in limits.ratings or ()])
+    seasonal &= np.equal(conductors.owner, conductors.element)
     bounds = limits.v_min_pu, limits.v_max_pu, limits.tolerance_pu, limits.at == "all"
     return Standard(*bounds, limits.thermal, limits.existing == "no-worse", rating_a, default, seasonal)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from controllers.admm import deploy
-from controllers.admm.loop import Settings
+from controllers.admm.loop import TURN_SHARE, Settings
 from controllers.admm.record import Iteration, Record
 from controllers.problem.evs import part_of
 from controllers.problem.statement import Problem
@@ -51,6 +51,7 @@ def named_controller(
         exact_messages=chosen.encoding == "exact",
         tolerance_pu=tolerance_pu,
         repair=chosen.beacons,
+        turn_share=chosen.turn_share or (TURN_SHARE if chosen.name == "cc-admm" else 1.0),
         outages=read_outages(chosen, fleet, None if rolling or not chosen.failures else topology(order)),
         **chosen.model_dump(
             include={"step_size", "max_iterations", "stop_early", "loss_probability", "seed", "record"}

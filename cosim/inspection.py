@@ -27,7 +27,7 @@ def describe(source: str) -> dict[str, Any]:
     nodes, conductors, points = feeder.nodes, feeder.conductors, watched_points(feeder)
     measured = points if points.names else watched_points(feeder, everywhere=True)
     base_case = None if feeder.base_case_v is None else measured.per_unit(feeder.base_case_v)
-    ratings = zip(conductors.element, conductors.element_rating.tolist(), strict=True)
+    ratings = zip(conductors.owner, conductors.element_rating.tolist(), strict=True)
     return {
         "name": feeder.name,
         "frequency_hz": feeder.frequency_hz,

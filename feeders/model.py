@@ -94,7 +94,8 @@ class Conductors:
     """The C phase conductors that have a rating, at every terminal of their elements."""
 
     element: tuple[str, ...]  # "transformer.tr1"
-    label: tuple[str, ...]  # element, and the node that the conductor meets
+    owner: tuple[str, ...]  # whose rating it is: the element's, or a protective device's that watches it
+    label: tuple[str, ...]  # owner, and the node that the conductor meets
     position: np.ndarray  # (C,) among the element's own conductors
     rating_a: np.ndarray  # (C,)
     element_rating: np.ndarray  # (C,) as the script states it: kVA for a transformer, otherwise A

@@ -1,5 +1,6 @@
 """A feeder with its fleet, and what a schedule on it is held to."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -57,6 +58,7 @@ class Case:
     times: list[str]  # (T,) the start of each step
     rated: np.ndarray  # the conductors that `problem.thermal` covers
     sensors: np.ndarray  # (J, S) r + jx of the regulators' squared readings
+    bands: tuple[np.ndarray, np.ndarray] | None = None  # (J, T) twice: where those readings are limits too
 
     @cached_property
     def baseline_pu(self) -> np.ndarray:
@@ -75,6 +77,20 @@ class Case:
     def harmless_loading(self) -> np.ndarray:
         """(C, T): the same for currents, as shares of their ratings."""
         return np.maximum(self.standard.loading(self.baseline), 1)
+
+    @property
+    def has_live_controls(self) -> bool:
+        """Whether a schedule can move a tap or a capacitor."""
+        feeder = self.grid.feeder
+        return bool(feeder.regulators or feeder.switched_capacitors) and not (
+            self.controls_held or feeder.controls_off
+        )
+
+    @cached_property
+    def labels(self) -> list[Sequence[str]]:
+        """For each of `problem.limits`, the names of its points or conductors."""
+        conductors = [self.grid.feeder.conductors.label[i] for i in self.rated]
+        return [self.grid.points.names, *([conductors] if self.problem.thermal else [])]
 
     def site_kva(self, schedule: Schedule) -> np.ndarray:
         """(S, T) p + jq."""

@@ -1,34 +1,46 @@
-"""Which EVs and hours force harm, from a controller's proof that it cannot be avoided."""
+"""A proof that harm cannot be avoided, and the EVs and hours that force it."""
 
 import numpy as np
 
-from controllers.admm.operator.easing import Proof
 from controllers.local.solver import least_paid
-from controllers.problem.constraints import rows_for, unpacked
+from controllers.problem.constraints import Evaluation, charges_at_sites, named
 from controllers.problem.statement import Problem
-from validation.case import Case
+from validation.replay import Replay
 from validation.summary import ForcedHarm
 from validation.verdict import spans
 
 _MOST = 0.95  # of the proof's weight is named
 
 
-def forced_harm(case: Case, proof: Proof, problem: Problem) -> ForcedHarm:
-    """An EV forces harm by the least that it must put on the proof's rows to reach its target."""
-    own = _weightiest(proof.weights)
-    step, kind, index, _ = unpacked(proof.keys)
-    charges = np.zeros((problem.steps, problem.voltage.r.shape[1]), complex)
-    np.add.at(
-        charges, step, proof.weights[:, None] * rows_for(problem.limits, proof.keys, charges.shape[1])[0]
+def forced_harm(
+    replay: Replay, problem: Problem, keys: np.ndarray, multipliers: np.ndarray
+) -> ForcedHarm | None:
+    """Check a certificate (Farkas's lemma) for the linear `problem`, with a controller's multipliers as
+    weights.
+
+    If a weighted mean of constraints is broken even when every EV does its utmost for it, one of them must
+    be. That says nothing of a feeder whose taps or capacitors another schedule could move.
+    """
+    case, rows = replay.case, named(keys)
+    harm = (multipliers > 0) & (rows.group % 2 == 0) & (rows.group < 2 * len(case.problem.limits))
+    if case.has_live_controls or not harm.any():
+        return None
+    keys, weights = keys[harm], multipliers[harm] / multipliers[harm].sum()
+    step, group, place, _ = named(keys)
+    charges = charges_at_sites(problem.limits, keys, weights, problem.plugged_kva.shape)
+    idle_pu, least_pu = (
+        Evaluation(problem.limits, 0 * charges).of(keys),
+        least_paid(problem, charges[problem.site]),
     )
-    evs = _weightiest(least_paid(problem, charges.T[problem.site]).clip(0))
-    labels = [case.grid.points.names, [case.grid.feeder.conductors.label[i] for i in case.rated]]
-    named = own[kind[own] <= bool(problem.thermal)]
+    bound_pu, evs = float(weights @ idle_pu + least_pu.sum()), _weightiest(least_pu.clip(0))
+    if bound_pu <= case.standard.tolerance_pu or not len(evs):
+        return None
+    own = _weightiest(weights)
     return ForcedHarm(
-        harm_pu=proof.harm_pu,
+        harm_pu=min(bound_pu, replay.worst_harm_pu),
         ev_ids=[case.ev_ids[i] for i in evs],
         times=spans(case.times, np.unique(step[own])),
-        limits=list(dict.fromkeys(labels[kind[i]][index[i]] for i in named)),
+        limits=list(dict.fromkeys(case.labels[group[i] // 2][place[i]] for i in own)),
     )
 
 

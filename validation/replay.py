@@ -1,12 +1,13 @@
 """Run a schedule through the nonlinear power flow, and measure it against the limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from controllers.problem.limits import PU_PER_LOADING, total_violation
+from controllers.problem.limits import PU_PER_LOADING
 from controllers.schedule import Schedule
+from feeders.linear.sensitivity import readings
 from feeders.opendss.powerflow import Flow, Operation, solve_horizon
 from validation.case import Case
 from validation.summary import Outcome
@@ -30,6 +31,7 @@ class Levels:
     case: Case
     v_pu: np.ndarray  # (K, T) at the watched points
     loading: np.ndarray  # (C, T) current as a share of rating
+    reading: np.ndarray  # (J, T) of the regulators, as a share of their set points
 
     @cached_property
     def excess_pu(self) -> list[np.ndarray]:
@@ -46,7 +48,8 @@ class Levels:
         return self._less_slack([np.maximum(low - self.v_pu, self.v_pu - high), *overload])
 
     def _less_slack(self, excesses: list[np.ndarray]) -> list[np.ndarray]:
-        slack_pu = self.case.problem.slack_pu
+        slack_pu, bands = self.case.problem.slack_pu, self.case.bands
+        excesses += [np.maximum(bands[0] - self.reading, self.reading - bands[1])] if bands else []
         return excesses if slack_pu is None else [x - x.clip(0, slack_pu) for x in excesses]
 
     @property
@@ -61,10 +64,10 @@ class Levels:
         return worst_pu * (worst_pu > self.case.standard.tolerance_pu)
 
     @cached_property
-    def total_violation_pu(self) -> float:
-        """All that the verdict counts, in one figure, or 0 if all is within the tolerance."""
-        broken = any((x > self.case.standard.tolerance_pu).any() for x in self.judged_pu)
-        return sum(map(total_violation, self.judged_pu)) if broken else 0.0
+    def worst_excess_pu(self) -> float:
+        """The same, of all that the verdict counts."""
+        worst_pu = max(largest(x) or 0 for x in self.judged_pu)
+        return worst_pu * (worst_pu > self.case.standard.tolerance_pu)
 
 
 @dataclass(frozen=True)
@@ -74,6 +77,7 @@ class Expected(Levels):
     case: Case
     v_pu: np.ndarray
     loading: np.ndarray
+    reading: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,11 @@ class Replay(Levels):
         )
 
     @cached_property
+    def reading(self) -> np.ndarray:  # type: ignore[override]
+        """(J, T) of the regulators."""
+        return readings(self.case.grid.feeder, self.flow)
+
+    @cached_property
     def trips(self) -> list[Operation]:
         """What protection does here, that it does not do in the same step without EVs."""
         anyway = {(x.device, x.step) for x in self.case.baseline.operations}
@@ -111,19 +120,23 @@ class Replay(Levels):
     @property
     def holds(self) -> bool:
         """Whether every step converged within the network's limits, and nothing tripped."""
-        return bool(self.flow.converged.all()) and not (self.total_violation_pu or self.trips)
+        return bool(self.flow.converged.all()) and not (self.worst_excess_pu or self.trips)
 
     @cached_property
     def linear_pu(self) -> np.ndarray:
         """(K, T) by the uncorrected linear model."""
         return np.sqrt(np.maximum(self.case.problem.voltage.squared(*self.case.site_power(self.schedule)), 0))
 
+    def same_controls(self, other: Flow) -> np.ndarray:
+        """(T,): whether every tap and capacitor stands as in that flow."""
+        now, then = self.flow.controls, other.controls
+        same = [x == y for x, y in zip(now.capacitor_states, then.capacitor_states, strict=True)]
+        return (now.taps_pu == then.taps_pu).all(axis=0) & same
+
     @property
     def moves_controls(self) -> bool:
-        """Whether a tap or a capacitor ever stands otherwise than without EVs."""
-        now, before = self.flow.controls, self.case.baseline.controls
-        same = now.capacitor_states == before.capacitor_states and np.array_equal(now.taps_pu, before.taps_pu)
-        return not same
+        """Whether one ever stands otherwise than without EVs."""
+        return not self.same_controls(self.case.baseline).all()
 
     @cached_property
     def held_pu(self) -> np.ndarray:

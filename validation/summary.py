@@ -74,6 +74,8 @@ class Communication(Record):
     downlink_messages: int | None = None
     transmissions: int | None = None
     total_bytes: int | None = None
+    deliveries: int | None = None  # a transmission counts once for each listener that it is meant for
+    turns: int | None = None  # in lockstep
 
 
 EVERYTHING_SENT = ("polls", "uplink_messages", "downlink_messages", "transmissions", "total_bytes")
@@ -190,3 +192,4 @@ class Summary(Record):
     protection: list[Protection] | None = None
     forced_harm: ForcedHarm | None = None
     operation: Operated | None = None
+    shortfall_kwh: float | None = None  # by which all EVs together miss their targets

@@ -89,6 +89,12 @@ def overload(thermal: Thermal) -> str:
     )
 
 
+def shortfall_kwh(replay: Replay) -> np.ndarray:
+    """(N,): by how much each EV misses its target, where that is more than rounding."""
+    short_kwh = replay.case.problem.shortfall_kwh(replay.schedule.p_kw)
+    return short_kwh * (short_kwh > _OWN_SLACK)
+
+
 def protection(replay: Replay) -> list[Protection]:
     """The summary's `protection`."""
     return [
@@ -130,8 +136,6 @@ def reasons(replay: Replay, voltage: Voltage, thermal: Thermal, forced: ForcedHa
             "last round: "
             f"what {some(forced.ev_ids)} must draw for their targets bears on {some(forced.limits)}, "
             f"in the steps of {some(forced.times)}."
-            + " That model takes taps and capacitors as given; moved otherwise, they may do less harm."
-            * replay.moves_controls
         )
     own = _own_limits_broken(replay)
     if standard.no_worse:

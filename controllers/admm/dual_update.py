@@ -1,46 +1,43 @@
-"""The prices of the rows where everyone hears every broadcast, the operator included.
+"""The dual update of the sharing form, where everyone hears every broadcast, the operator included.
 
-There is then nothing to agree on: each listener keeps the same λ from the same messages. Each also knows how
-the rows overlap, so the step size can be a matrix, and rows that point almost the same way slow nothing down.
+There is then nothing to agree on: each listener works out the same λ from the same messages. Each also knows
+how the constraints overlap, so the step size is a matrix, and near-parallel constraints slow nothing down.
 """
 
 import numpy as np
 
-from controllers.admm.messages.downlink import Rows, with_tail
+from controllers.admm.messages.downlink import Rows, Welcome, with_tail
 from controllers.errors import MessageError
 from controllers.jit import compiled
 from controllers.problem.coupling import Coupling
 
-_RIDGE = 1e-3  # keeps the step finite where rows depend on each other
-# Iterations over which λ slows while its lead keeps its size, which damps a few agents that circle a limit.
-_CALMING = 300
-_DAMPING = 0.6  # the fewer agents may answer a price, the more slowly it moves
-_SWEEPS, _SETTLED = 100, 1e-2
+_RIDGE = 1e-4  # keeps the step finite where constraints depend on each other, and is its solve's tolerance
+_SWEEPS = 100  # of that solve. What it leaves undone, the next iteration takes up.
 
 
 class DualUpdate:
-    """λ, and the rows' excess under the plans that have been broadcast."""
+    """λ, and the constraints' excess under the plans that have been broadcast."""
 
-    def __init__(self, share_in_turn: float) -> None:
-        self._share = share_in_turn
-        self.price, self.excess, self._move = np.empty((3, 0))
+    def __init__(self, rules: Welcome) -> None:
+        self._rules = rules
+        self.multipliers, self.excess, self._move = np.empty((3, 0))
 
-    def watch(self, rows: Rows, coupling: Coupling) -> None:
-        """Take the operator's word on the rows. New ones start at λ = 0."""
+    def take(self, rows: Rows, coupling: Coupling) -> None:
+        """Take the operator's word on the working set. New constraints start at λ = 0."""
         self.coupling, old, count = coupling, slice(0 if rows.opens else None), len(coupling)
-        changed = np.unique(coupling.step[len(self.price[old]) :])
-        self.price = with_tail(self.price[old], rows.prices, count)
+        changed = np.unique(coupling.step[len(self.multipliers[old]) :])
+        self.multipliers = with_tail(self.multipliers[old], rows.prices, count)
         self.excess = with_tail(self.excess[old], rows.excess, count)
         self._move = with_tail(self._move[old], np.empty(0), count)
         if len(rows.step_size) or rows.opens:
-            self.stiffness = rows.step_size.astype(float)  # (T,) ρ for an inverter of 1 kVA
+            self.rho = rows.step_size.astype(float)  # (T,) for an inverter of 1 kVA
         if rows.opens:
-            self._blocks, self._moves = [_nonzero(np.empty((0, 0)))] * coupling.steps, 0
+            self._blocks, self._penalty = [_nonzero(np.empty((0, 0)))] * coupling.steps, rows.penalty
+            self._moves = 0
         if rows.opens or len(rows.plugged_kva):
             self._plugged_kva = rows.plugged_kva.astype(float)
-        if len(self.stiffness) != coupling.steps or (
-            count and len(self._plugged_kva) != coupling.sites * coupling.steps
-        ):
+        sound = len(self.rho) == coupling.steps and (coupling.group < len(self._penalty.linear)).all()
+        if not sound or (count and len(self._plugged_kva) != coupling.sites * coupling.steps):
             raise MessageError("a ROWS message from the operator is malformed")
         if rows.opens or len(changed):
             self._overlap(changed)
@@ -61,27 +58,26 @@ class DualUpdate:
         counts, columns, values, diagonal = (np.concatenate(x) for x in zip(*self._blocks, strict=True))
         self._packed = np.append(0, np.cumsum(counts)), columns, values, diagonal
 
-    def hear(self, site_change: np.ndarray) -> None:
-        """Add the (S, T) change in power that was broadcast."""
-        self.excess = self.excess + self.coupling.load(site_change)
-
-    def update(self) -> None:
-        """Move λ ≥ 0 so that, if every EV answered the move, the excess would be gone."""
-        order, self._moves = self._order, self._moves + 1
-        gain = self._share ** (_DAMPING + self._calm)
-        wanted = (self.excess * self.stiffness[self.coupling.step])[order] * gain
-        self._move[order] = _moves(*self._packed, self._starts, wanted, self.price[order])
-        self.price = np.maximum(self.price + self._move, 0)
-
-    @property
-    def asked(self) -> np.ndarray:
-        """λ, carried on by its last move, and the further the fewer agents may answer."""
-        return self.price + self._move / self._share ** (1 + self._calm)
+    def update(self, site_change: np.ndarray) -> None:
+        """Hear an (S, T) change in power, and move λ so that, if all answered, no excess would pass its
+        slack.
+        """
+        order, self.excess = self._order, self.excess + self.coupling.load(site_change)
+        self._moves += 1
+        penalty = self._penalty.linear, self._penalty.quadratic
+        rows = self.excess[order], self.multipliers[order], self.coupling.group[order]
+        gain = self.rho * self._share
+        self._move[order] = _moves(*self._packed, self._starts, gain, *rows, *penalty)
+        self.multipliers = np.maximum(self.multipliers + self._move, 0)
 
     @property
-    def _calm(self) -> float:
-        """From 0 towards 1 as the round goes on."""
-        return self._moves / (self._moves + _CALMING)
+    def extrapolated(self) -> np.ndarray:
+        """λ, carried on by the move that all would need together, for as long as a turn takes to come."""
+        return self.multipliers + self._move / self._share**2
+
+    @property
+    def _share(self) -> float:
+        return self._rules.share_in_turn(self._moves + 1)
 
 
 @compiled()
@@ -109,23 +105,35 @@ def _moves(
     values: np.ndarray,
     diagonal: np.ndarray,
     starts: np.ndarray,
-    wanted: np.ndarray,
-    price: np.ndarray,
+    gain: np.ndarray,
+    excess: np.ndarray,
+    multipliers: np.ndarray,
+    group: np.ndarray,
+    linear: np.ndarray,
+    quadratic: np.ndarray,
 ) -> np.ndarray:
-    """For each step, minimise ½·moveᵀ·H·move − wantedᵀ·move with price + move ≥ 0, one row at a time."""
-    left, move = wanted.copy(), np.zeros(len(price))
-    for t in range(len(starts) - 1):
-        first, gained = starts[t], 0.0
+    """In each step, minimise ½·moveᵀH·move/gain − excessᵀmove + the penalty's conjugate, with λ + move ≥ 0.
+
+    That conjugate is Σ max(0, a group's sum of λ − linear)² / (2·quadratic). This is coordinate descent.
+    """
+    left, move = excess.copy(), np.zeros(len(excess))
+    for t in range(len(gain)):
+        first, over, gained = starts[t], -linear, 0.0
+        for j in range(first, starts[t + 1]):
+            over[group[j]] += multipliers[j]
         for _ in range(_SWEEPS):
-            gain = 0.0
+            last = 0.0
             for j in range(first, starts[t + 1]):
-                change = max(left[j] / diagonal[j], -price[j] - move[j])
+                g, curvature = group[j], diagonal[j] / gain[t]
+                change = left[j] / curvature
+                if over[g] + change > 0:
+                    change = (left[j] - over[g] / quadratic[g]) / (curvature + 1 / quadratic[g])
+                change = max(change, -multipliers[j] - move[j])
                 if change != 0:
-                    move[j] += change
-                    gain += change * change * diagonal[j]
+                    move[j], over[g], last = move[j] + change, over[g] + change, last + change**2 * curvature
                     for at in range(pointers[j], pointers[j + 1]):
-                        left[first + columns[at]] -= change * values[at]
-            gained += gain
-            if gain <= _SETTLED**2 * gained:
+                        left[first + columns[at]] -= change / gain[t] * values[at]
+            gained += last
+            if last <= _RIDGE * gained:
                 break
     return move

@@ -2,21 +2,23 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from controllers.admm.messages.downlink import Roster, Welcome
+from controllers.admm.messages.downlink import Poll, Roster, Welcome
 from controllers.admm.operator.channel import Channel
-from controllers.admm.operator.operator import Brief, Ending, Operator
+from controllers.admm.operator.operator import NetworkSide, Operator
 from controllers.admm.record import UNMEASURED, Instrument, Iteration, Record
 from controllers.errors import LinkError, MessageError, ProblemError, SolveError
 from controllers.links.graph import Topology
 from controllers.links.link import Carrier, Link
 from controllers.links.outages import Outage, membership, turning_points
 from controllers.problem.statement import Problem
+from controllers.rules.open_loop import FALLBACKS
 from controllers.schedule import Schedule, from_kva
 
+TURN_SHARE = 0.4  # for `cc-admm`. A smaller one saves few transmissions, and takes many more iterations.
 _MAX_ENTRIES = 60_000_000  # agents × rows, when every row is watched
 
 
@@ -37,6 +39,7 @@ class Settings:
     outages: tuple[Outage, ...] = ()
     seed: int = 0
     record: bool = True  # False: the record holds the traffic alone
+    turn_share: float = 1.0
 
     @property
     def needs_multipliers(self) -> bool:
@@ -57,6 +60,7 @@ class Settings:
             loss_probability=self.loss_probability,
             beacons=self.repair,
             seed=self.seed % 2**31,
+            turn_share=self.turn_share,
         )
 
 
@@ -85,7 +89,7 @@ class Admm:
     def __call__(self, problem: Problem) -> Schedule:
         with _understood():
             schedule = self._negotiate(problem)
-        if self._rolling and not (self.agreed or self.operator.keeps_limits):
+        if self._rolling and not (self.agreed or self.operator.within_limits):
             raise SolveError("the agents had not agreed by controller.max_iterations")
         return schedule
 
@@ -96,10 +100,10 @@ class Admm:
     @property
     def agreed(self) -> bool:
         """Whether the last round ended as it was meant to."""
-        return self.record.endings[-1] != Ending.LIMIT or not self._settings.stop_early
+        return self.record.converged[-1] or not self._settings.stop_early
 
     def _negotiate(self, problem: Problem) -> Schedule:
-        settings, record, operator, ending = self._settings, self.record, self.operator, None
+        settings, record, operator = self._settings, self.record, self.operator
         self._refuse_too_many_rows(problem)
         for iteration in range(1, settings.max_iterations + 1):
             overall = len(record.iterations) + 1
@@ -108,19 +112,27 @@ class Admm:
                 self._regroup(problem, overall, iteration > 1)
             if regrouped or iteration == 1:
                 tariff = problem.step_hours * problem.price
+                # A fleet that regroups in mid-round has left the plans that these are about.
+                curvature, radius = (
+                    np.empty(0) if x is None or iteration > 1 else x
+                    for x in (problem.curvature, problem.radius)
+                )
+                accuracy_pu = problem.accuracy_pu(settings.tolerance_pu)
                 operator.begin(
-                    Brief(problem.limits, tariff, problem.tether, problem.model_error_pu, problem.slack_pu)
+                    NetworkSide(
+                        problem.limits, problem.penalty, tariff, curvature, radius, accuracy_pu, problem.gap
+                    )
                 )
                 first = iteration
             self._channel.listen()
             measured = (
                 self._instrument.measure(problem, self._channel.registry) if settings.record else UNMEASURED
             )
-            rows = len(operator.watch.keys)
+            rows = len(operator.working_set.keys)
             waiting = not self._rolling and overall < max(self._turning_points, default=0)
-            ending = operator.review(iteration - first + 1, settings.stop_early and not waiting)
-            channel = (
-                len(record.endings) + 1,
+            converged = operator.review(iteration - first + 1, settings.stop_early and not waiting)
+            line = (
+                len(record.converged) + 1,
                 iteration,
                 self._start,
                 len(self._members),
@@ -128,12 +140,12 @@ class Admm:
                 rows,
                 *self._link.tally(),
             )
-            record.iterations.append(Iteration(*channel))
+            record.iterations.append(Iteration(*line))
             self.on_iteration(record.iterations[-1])
-            if ending:
+            if converged:
                 break
-        record.endings.append(ending or Ending.LIMIT)
-        operator.end(ending is None, mean=settings.stop_early)
+        record.converged.append(converged)
+        operator.end(not converged, mean=settings.stop_early)
         record.add_to_last(self._link.tally()[0])
         return from_kva(self._channel.registry.present)
 
@@ -175,6 +187,10 @@ class Admm:
         """The last round's schedule is the one to run."""
         self._channel.keep()
 
+    def aside(self, back: bool) -> None:
+        """Put that schedule aside, or take it back."""
+        self._channel.aside(back)
+
     @property
     def registered(self) -> Schedule:
         """The plans with which the EVs registered, before they knew of any limit."""
@@ -187,11 +203,11 @@ class Admm:
         registry = self._channel.registry
         return from_kva(registry.kept[self._members, registry.window])
 
-    def start_afresh(self) -> None:
-        """Make those the plans to run."""
-        roster, nobody = self._channel.registry.roster, np.empty(0, np.uint8)
+    def propose(self, fallback: str) -> Schedule:
+        """Have each EV take up its plan under that rule, and tell it. It runs only if it is then kept."""
         with _understood():
-            self._channel.enrol(replace(roster, afresh=True, named=nobody, names=nobody))
+            self._channel.ask(Poll(rule=list(FALLBACKS).index(fallback) + 1))
+        return from_kva(self._channel.registry.present)
 
     def finish(self) -> None:
         """Give the word to stop, and collect the final schedules."""

@@ -7,11 +7,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from controllers.admm.agent.agents import Agents
-from controllers.admm.operator.operator import Ending
 from controllers.admm.operator.registry import Registry
 from controllers.links.link import Traffic
 from controllers.links.outages import Membership
-from controllers.problem.constraints import Evaluation, worst_pu
+from controllers.problem.constraints import Evaluation
 from controllers.problem.statement import Problem
 
 
@@ -35,7 +34,7 @@ class Record:
     """What happened in all rounds so far."""
 
     iterations: list[Iteration] = field(default_factory=list)
-    endings: list[Ending] = field(default_factory=list)  # one for each round
+    converged: list[bool] = field(default_factory=list)  # for each round: False if it ran out of iterations
     memberships: list[Membership] = field(default_factory=list)  # the first, and one for each change
     cut_off: dict[str, bool] = field(default_factory=dict)  # by name, when each was last on a roster
 
@@ -74,7 +73,7 @@ class Instrument:
             site_kva = problem.at_sites(kva)
         limits = self._evaluation.limits if self._evaluation and problem is self._problem else problem.limits
         self._evaluation, self._problem = Evaluation(limits, site_kva, self._evaluation), problem
-        return problem.objective(kva.real, kva.imag), worst_pu(self._evaluation.excess)
+        return problem.objective(kva.real, kva.imag), float(self._evaluation.slack_pu.max())
 
 
 UNMEASURED = (math.nan, math.nan)

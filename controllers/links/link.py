@@ -1,7 +1,7 @@
 """The wall between operator and agents. Only bytes cross it, in lockstep turns, and all are counted here."""
 
 from collections.abc import Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -64,9 +64,11 @@ class Traffic:
     downlink_messages: int = 0
     transmissions: int = 0
     total_bytes: int = 0
+    deliveries: int = 0  # of all transmissions, to each EV that listens or to the operator
+    turns: int = 0
 
     def __add__(self, other: "Traffic") -> "Traffic":
-        return Traffic(*(x + y for x, y in zip(astuple(self), astuple(other), strict=True)))
+        return Traffic(*(x + y for x, y in zip(vars(self).values(), vars(other).values(), strict=True)))
 
 
 class Link:
@@ -103,6 +105,8 @@ class Link:
             downlink_messages=len(down),
             transmissions=len(down) + len(sent),
             total_bytes=total_bytes,
+            deliveries=messages + len(down) * medium.graph.count + int((sent.kind <= Kind.PLAN).sum()),
+            turns=1,
         )
 
     def tally(self) -> tuple[Traffic, np.ndarray]:

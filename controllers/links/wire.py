@@ -27,6 +27,7 @@ class Kind(IntEnum):
     PAUSE = 5
     KEEP = 6
     STOP = 7
+    ASIDE = 8
     REGISTRATION = 101
     PRICES = 102
     ANSWER = 103

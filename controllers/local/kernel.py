@@ -13,11 +13,12 @@ import numpy as np
 
 from controllers.jit import compiled
 
-# Columns of the table of EVs.
-INITIAL, TARGET, LOW, HIGH, P_MIN, P_MAX, KVA, ETA_IN, ETA_OUT, REACTIVE = range(10)
-# Columns of an EV's table of steps. P, Q, VALUE and TOUCH are also its warm start.
+# Columns of the table of EVs. Where energy is worth more than WORTH, the target yields, by up to SPARE.
+INITIAL, TARGET, LOW, HIGH, P_MIN, P_MAX, KVA, ETA_IN, ETA_OUT, REACTIVE, SPARE, WORTH, YIELD = range(13)
+# Columns of an EV's table of steps. The first four are kept as its warm start.
 P, Q, VALUE, TOUCH, BUY, SELL, TILT_Q, CURVE_P, CURVE_Q, ENERGY, STALE = range(11)
-STEP_COLUMNS = 11
+P_LOW, P_HIGH, Q_LOW, Q_HIGH = range(11, 15)
+WARM_COLUMNS = 4
 # Columns of an EV's table of the rows that can be active for it.
 _G, _H, _A, _W = range(4)
 
@@ -92,8 +93,8 @@ def _solve_step(
     """Newton's method on the set of active rows. Moves the step's (p, q); returns −dp/dprice, or NaN."""
     price, curve_p = cost
     low, high, kva = box
-    tilt_q, curve_q = steps[t, TILT_Q], steps[t, CURVE_Q]
-    p, q = min(max(steps[t, P], low), high), steps[t, Q]
+    tilt_q, curve_q, q_low, q_high = steps[t, TILT_Q], steps[t, CURVE_Q], steps[t, Q_LOW], steps[t, Q_HIGH]
+    p, q = min(max(steps[t, P], low), high), min(max(steps[t, Q], q_low), q_high)
     for attempt in range(100):
         a, b, c, lp, lq = curve_p, 0.0, curve_q, price, tilt_q
         for j in range(first, end):
@@ -103,6 +104,11 @@ def _solve_step(
                 a, b, c = a + w * g * g, b + w * g * h, c + w * h * h
                 lp, lq = lp + w * rows[j, _A] * g, lq + w * rows[j, _A] * h
         new_p, new_q, slope = _quadratic(a, b, c, lp, lq, low, high, kva)
+        if not q_low <= new_q <= q_high:  # by convexity, the optimum is then on the bound that this breaks
+            new_q = min(max(new_q, q_low), q_high)
+            chord, free_p = math.sqrt(max(kva * kva - new_q * new_q, 0.0)), -(lp + b * new_q) / a
+            new_p = min(max(min(max(free_p, -chord), chord), low), high)
+            slope = 1 / a if new_p == free_p else 0.0
         same = True
         for j in range(first, end):
             before = rows[j, _W] * (rows[j, _G] * p + rows[j, _H] * q + rows[j, _A])
@@ -143,10 +149,11 @@ def _respond(
     energy = derivative = 0.0
     for t in range(span[0], span[1]):
         buy, sell = steps[t, BUY] - worth_in, steps[t, SELL] - worth_out
-        kinked, charging = buy != sell and ev[P_MIN] < 0, steps[t, P] >= 0
+        least, most = steps[t, P_LOW], steps[t, P_HIGH]
+        kinked, charging = buy != sell and least < 0 < most, least >= 0 or (most > 0 and steps[t, P] >= 0)
         for _ in range(2):
-            low = 0.0 if kinked and charging else ev[P_MIN]
-            high = 0.0 if kinked and not charging else ev[P_MAX]
+            low = 0.0 if kinked and charging else least
+            high = 0.0 if kinked and not charging else most
             cost = (buy if charging else sell, steps[t, CURVE_P])
             slope = _solve_step(steps, t, rows, starts[t], starts[t + 1], cost, (low, high, ev[KVA]))
             if not kinked or steps[t, P] != 0 or math.isnan(slope):
@@ -169,8 +176,8 @@ def _fill(
     wanted: tuple,
     common: tuple,
 ) -> bool:
-    """Find the value at which the span stores between wanted[0] and wanted[1]: 0 unless one of them binds."""
-    least, most = wanted
+    """Find the value at which the span stores what is `wanted`: 0 unless its least or its most binds."""
+    firm, most, spare = wanted
     value = steps[(span[0] + span[1]) // 2, VALUE]
     below, above, short, surplus = -math.inf, math.inf, 0.0, 0.0
     stride, last_miss = 0.0, math.inf
@@ -178,6 +185,8 @@ def _fill(
         energy, derivative = _respond(ev, steps, rows, starts, span, value, common)
         if math.isnan(derivative):
             return False
+        short_kwh = min(max((value - ev[WORTH]) * ev[YIELD], 0.0), spare)
+        least, derivative = firm - short_kwh, derivative + ev[YIELD] * (0 < short_kwh < spare)
         miss = energy - (least if value > 0 else most if value < 0 else min(max(energy, least), most))
         if abs(miss) <= _ENERGY_KWH:
             return True
@@ -212,10 +221,11 @@ def _split(
         while end < stay[1] and steps[end - 1, TOUCH] == 0:
             end += 1
         least = most = ev[HIGH] if steps[end - 1, TOUCH] > 0 else ev[LOW]
+        spare = 0.0
         if end == stay[1]:
-            least, most = max(ev[TARGET], ev[LOW]), ev[HIGH]
+            least, most, spare = max(ev[TARGET], ev[LOW]), ev[HIGH], ev[SPARE]
         if steps[first, STALE]:
-            if not _fill(ev, steps, rows, starts, (first, end), (least - soc, most - soc), common):
+            if not _fill(ev, steps, rows, starts, (first, end), (least - soc, most - soc, spare), common):
                 return False
             level, worst, where, side = soc, 10 * _ENERGY_KWH, -1, 0.0
             for t in range(first, end - 1):
@@ -260,13 +270,14 @@ def _solve_ev(
 @compiled(nogil=True)
 def solve_fleet(
     chosen: np.ndarray,  # (n,) the EVs to solve
-    evs: np.ndarray,  # (N, 10)
+    evs: np.ndarray,  # (N, 13)
     stays: np.ndarray,  # (N, 2) first and end step
-    steps: np.ndarray,  # (N, T, STEP_COLUMNS)
+    warm: np.ndarray,  # (N, T, WARM_COLUMNS)
+    bounds: tuple,  # (N, T) complex twice, or both empty
     weights: tuple,  # step hours, κ, reactive weight
     tariff: np.ndarray,  # (2, T) per kW drawn and delivered
     charges: np.ndarray,  # (n, T) complex, per kW and kvar on top of it
-    stiffness: np.ndarray,  # (n, T)
+    rho: np.ndarray,  # (n, T)
     site: np.ndarray,  # (N,)
     cells: tuple,  # Γ + jΞ by site and step, as a sparse matrix's pointers, rows and values
     row_weight: np.ndarray,  # (M,)
@@ -275,14 +286,23 @@ def solve_fleet(
     plans: np.ndarray,  # (n, T) complex, on return
     solved: np.ndarray,  # (n,) on return
 ) -> None:
-    """Each EV minimises its cost + charges + ½·stiffness·(p² + q²) + ½·Σ weight·max(0, Γp + Ξq + a)²."""
+    """Each EV minimises its cost + charges + ½·rho·(p² + q²) + ½·Σ weight·max(0, Γp + Ξq + a)²."""
     hours, kappa, reactive_weight = weights
     pointer, row_of, effect = cells
-    horizon = steps.shape[1]
+    horizon, (low, high) = warm.shape[1], bounds
+    own = np.zeros((horizon, Q_HIGH + 1))
     rows, starts = np.empty((len(row_weight), 4)), np.empty(horizon + 1, np.int64)
     for i, n in enumerate(chosen):
-        ev, own, count = evs[n], steps[n], 0
+        ev, count = evs[n], 0
         for t in range(stays[n, 0], stays[n, 1]):
+            for column in range(WARM_COLUMNS):
+                own[t, column] = warm[n, t, column]
+            own[t, P_LOW], own[t, P_HIGH] = ev[P_MIN], ev[P_MAX]
+            own[t, Q_LOW], own[t, Q_HIGH] = -math.inf, math.inf
+            if len(low):
+                own[t, P_LOW] = min(max(ev[P_MIN], low[n, t].real), ev[P_MAX])
+                own[t, P_HIGH] = max(min(ev[P_MAX], high[n, t].real), own[t, P_LOW])
+                own[t, Q_LOW], own[t, Q_HIGH] = low[n, t].imag, high[n, t].imag
             starts[t], by_rows, cell = count, 0.0, site[n] * horizon + t
             for k in range(pointer[cell], pointer[cell + 1]):
                 j, g, h = row_of[k], effect[k].real, effect[k].imag * ev[REACTIVE]
@@ -292,10 +312,13 @@ def solve_fleet(
                     by_rows += rows[count, _W] * h * h
                     count += 1
             own[t, BUY], own[t, SELL] = tariff[0, t] + charges[i, t].real, tariff[1, t] + charges[i, t].real
-            own[t, TILT_Q], own[t, CURVE_P] = charges[i, t].imag * ev[REACTIVE], 2 * kappa + stiffness[i, t]
+            own[t, TILT_Q], own[t, CURVE_P] = charges[i, t].imag * ev[REACTIVE], 2 * kappa + rho[i, t]
             # Free reactive power has no unique optimum. A trace of cost picks the least that serves.
-            own[t, CURVE_Q] = max(2 * reactive_weight + stiffness[i, t], 1e-8 * by_rows or 1e-8 * kappa)
+            own[t, CURVE_Q] = max(2 * reactive_weight + rho[i, t], 1e-8 * by_rows or 1e-8 * kappa)
         starts[stays[n, 1]] = count
         solved[i] = _solve_ev(ev, own, rows, starts, (stays[n, 0], stays[n, 1]), (hours, 2 * kappa))
-        for t in range(horizon):
+        plans[i] = 0
+        for t in range(stays[n, 0], stays[n, 1]):
             plans[i, t] = complex(own[t, P], own[t, Q])
+            for column in range(WARM_COLUMNS):
+                warm[n, t, column] = own[t, column]

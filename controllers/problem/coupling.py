@@ -1,4 +1,4 @@
-"""The sensitivities of the watched rows: all that an agent knows of the network."""
+"""The sensitivities of the working set: all that an agent knows of the network."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,11 +14,13 @@ class Coupling:
     step: np.ndarray  # (M,)
     by_site: sparse.csr_array  # (M, S) Γ + jΞ, in p.u. per kW and per kvar
     steps: int
+    group: np.ndarray  # (M,) of the penalty
 
     @staticmethod
     def empty(sites: int, steps: int) -> "Coupling":
         """No rows."""
-        return Coupling(np.empty(0, np.int64), sparse.csr_array((0, sites), dtype=complex), steps)
+        none = np.empty(0, np.int64)
+        return Coupling(none, sparse.csr_array((0, sites), dtype=complex), steps, none)
 
     def __len__(self) -> int:
         return len(self.step)
@@ -30,14 +32,16 @@ class Coupling:
 
     def only(self, rows: np.ndarray) -> "Coupling":
         """The rows that an index or a mask picks."""
-        return Coupling(self.step[rows], self.by_site[rows], self.steps)
+        return Coupling(self.step[rows], self.by_site[rows], self.steps, self.group[rows])
 
     def followed_by(self, other: "Coupling") -> "Coupling":
         """These rows, and then the other's."""
         if not len(other) or not len(self):
             return self if len(self) else other
         by_site = sparse.vstack([self.by_site, other.by_site], format="csr")
-        return Coupling(np.append(self.step, other.step), by_site, self.steps)
+        return Coupling(
+            np.append(self.step, other.step), by_site, self.steps, np.append(self.group, other.group)
+        )
 
     @cached_property
     def by_row(self) -> sparse.csr_array:
@@ -72,3 +76,10 @@ class Coupling:
     def charges(self, prices: np.ndarray) -> np.ndarray:
         """(S, T): what a kW (real) and a kvar (imaginary) cost when the rows have these (M,) prices."""
         return (prices @ self.by_row).reshape(self.sites, self.steps)
+
+    def summed(self, power: int, per_cell: np.ndarray) -> np.ndarray:
+        """(M,): each row's sum, over its sites, of a power of its sensitivity times an (S, T) array."""
+        own = self.by_row
+        return (
+            sparse.csr_array((abs(own.data) ** power, own.indices, own.indptr), own.shape) @ per_cell.ravel()
+        )

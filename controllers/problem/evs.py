@@ -1,11 +1,17 @@
 """What only the EVs know: their batteries, stays and costs."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
-from controllers.schedule import Schedule, plugged_in
+from controllers.schedule import plugged_in
+
+# With best-effort targets, the first kWh that an EV misses costs this many times the dearest price, so no
+# tariff is worth it. The cost rises with the share of its need that it misses, by this factor in all, so EVs
+# that burden a limit alike miss the same share.
+_SHORTFALL_PRICE, _SHORTFALL_RISE = 20.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -49,6 +55,22 @@ class Fleet:
 
 
 @dataclass(frozen=True)
+class PowerBounds:
+    """Bounds on each EV's p (real) and q (imaginary) in each step, on top of its charger's."""
+
+    low: np.ndarray  # (N, T)
+    high: np.ndarray  # (N, T)
+
+
+@dataclass(frozen=True)
+class Proximal:
+    """½·weight·|plan − centre|², which stands for the curvature that a linear network model lacks."""
+
+    centre: np.ndarray  # (N, T) p + jq
+    weight: np.ndarray  # (N, T)
+
+
+@dataclass(frozen=True)
 class Charging:
     """N EVs' own problems over T steps, with no network in them."""
 
@@ -58,6 +80,10 @@ class Charging:
     feed_in_price: np.ndarray  # (T,) per kWh delivered; never above `price`
     kappa: float  # weight of p²
     reactive_weight: float  # weight of q²
+    _: KW_ONLY
+    best_effort: bool = False  # an EV may miss its target, at a cost
+    bounds: PowerBounds | None = None
+    proximal: Proximal | None = None
 
     @property
     def steps(self) -> int:
@@ -84,6 +110,28 @@ class Charging:
         wear = self.kappa * np.square(p_kw).sum() + self.reactive_weight * np.square(q_kvar).sum()
         return self.energy_cost(p_kw) + float(wear)
 
+    def shortfall_kwh(self, p_kw: np.ndarray) -> np.ndarray:
+        """(N,): by how much each EV misses its target."""
+        return np.maximum(self.fleet.target_kwh - self.soc_kwh(p_kw)[:, -1], 0)
+
+    @property
+    def spare_kwh(self) -> np.ndarray:
+        """(N,): the most by which each may. None leaves with less than it came with."""
+        return self.best_effort * np.maximum(self.fleet.target_kwh - self.fleet.initial_kwh, 0)
+
+    @property
+    def shortfall_weights(self) -> tuple[float, np.ndarray]:
+        """Missing u kWh costs linear·u + ½·quadratic·u², with an (N,) quadratic."""
+        linear = _SHORTFALL_PRICE * self.cost_per_kw / self.step_hours
+        return linear, (_SHORTFALL_RISE - 1) * linear / np.where(self.spare_kwh > 0, self.spare_kwh, 1)
+
+    def shortfall_cost(self, p_kw: np.ndarray) -> np.ndarray:
+        """(N,). It steers the schedule, and is no part of the objective that a run reports."""
+        if not self.best_effort:
+            return np.zeros(len(p_kw))
+        (linear, quadratic), short_kwh = self.shortfall_weights, self.shortfall_kwh(p_kw)
+        return linear * short_kwh + quadratic * short_kwh**2 / 2
+
     @cached_property
     def cost_per_kw(self) -> float:
         """The most that moving one kW in one step can cost an EV, roughly, whichever EVs there are."""
@@ -91,10 +139,28 @@ class Charging:
         return self.step_hours * float(abs(np.append(self.price, self.feed_in_price)).max()) + wear or 1.0
 
 
+Own = TypeVar("Own", bound=Charging)
+
+
 def part_of(charging: Charging, evs: np.ndarray) -> Charging:
     """The own problems of the EVs that an index or a mask picks, and nothing else."""
-    shared = (getattr(charging, field.name) for field in fields(Charging)[1:])
-    return Charging(charging.fleet.subset(evs), *shared)
+    shared: dict[str, Any] = {x.name: getattr(charging, x.name) for x in fields(Charging)}
+    by_ev = {k: x for k, x in shared.items() if isinstance(x, Fleet | PowerBounds | Proximal)}
+    shared |= {k: type(x)(*(getattr(x, f.name)[evs] for f in fields(x))) for k, x in by_ev.items()}
+    return Charging(**shared)
+
+
+def around(charging: Own, centre: np.ndarray, curvature: np.ndarray, radius: np.ndarray) -> Own:
+    """The same problems with a proximal term, and within a trust region, about (N, T) plans.
+
+    Both are (T,), for an inverter of 1 kVA. An empty radius is no bound.
+    """
+    kva = charging.fleet.inverter_kva[:, None].clip(1e-9)
+    bounds = charging.bounds
+    if len(radius):
+        room = kva * radius * (1 + 1j)
+        bounds = PowerBounds(centre - room, centre + room)
+    return replace(charging, bounds=bounds, proximal=Proximal(centre, curvature / kva))
 
 
 def within(charging: Charging, start: int, end: int, past_kw: np.ndarray) -> Charging:
@@ -121,13 +187,4 @@ def within(charging: Charging, start: int, end: int, past_kw: np.ndarray) -> Cha
         target_kwh=np.where(seen < stay, paced, target),
     )
     price, feed_in_price = charging.price[start:end], charging.feed_in_price[start:end]
-    return Charging(
-        fleet, charging.step_hours, price, feed_in_price, charging.kappa, charging.reactive_weight
-    )
-
-
-def steady(charging: Charging) -> Schedule:
-    """One constant rate over the whole stay: the fallback of an EV that is cut off."""
-    stay_hours = charging.step_hours * np.maximum(charging.available.sum(axis=1), 1)
-    p_kw = charging.available * (charging.fleet.needed_kwh / stay_hours)[:, None]
-    return Schedule(p_kw, np.zeros_like(p_kw))
+    return replace(charging, fleet=fleet, price=price, feed_in_price=feed_in_price)

@@ -21,22 +21,27 @@ class Limits(Protocol):
 
     in_pu: ClassVar[float]  # the excess that an effect of 1 makes, at most
 
+    @property
+    def has_existing(self) -> bool:
+        """Whether any is broken without EVs."""
+
     def effect(self, p_kw: np.ndarray, q_kvar: np.ndarray) -> np.ndarray:
         """(K, T): what (S, T) power adds to each quantity. It is linear, so changes can be added up."""
 
     def excess(self, effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """(K, T) twice: how far each quantity lies beyond its nearest side, and which side that is."""
 
-    def rows(
-        self, index: np.ndarray, step: np.ndarray, side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """by_p (m, S), by_q (m, S) and bound (m,) of the rows by_p·P + by_q·Q ≤ bound."""
+    def rows(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
+        """(m, S) Γ + jΞ: what a kW and a kvar at each site add to the excess of those constraints."""
 
     def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """(m,): the excess of those rows."""
 
     def reach(self, site_kva: np.ndarray) -> np.ndarray:
         """(K, T): the most by which chargers of these (S, T) ratings could change each excess."""
+
+    def width(self, index: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """(m,): the distance between opposite sides."""
 
     def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """How far those rows are broken without EVs. Up to there, a violation harms nobody."""
@@ -127,16 +132,12 @@ class VoltageLimits:
         under, over = self.lower_sq - squared, squared - self.upper_sq
         return np.maximum(under, over) / 2, over > under
 
-    def rows(
-        self, index: np.ndarray, step: np.ndarray, side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def rows(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """r·P + x·Q ≤ baseline − lower, or −r·P − x·Q ≤ upper − baseline."""
-        slopes, half = self.r[index] + 1j * self.x[index], np.where(side, -0.5, 0.5)
+        slopes = self.r[index] + 1j * self.x[index]
         if self.tangents:
             self.tangents.put(slopes, index, step)
-        slopes *= half[:, None]
-        limit = np.where(side, self.upper_sq[index, step], self.lower_sq[index, step])
-        return slopes.real, slopes.imag, half * (self.baseline_sq[index, step] - limit)
+        return slopes * np.where(side, -0.5, 0.5)[:, None]
 
     def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """Half the squared voltage's distance from that side's bound."""
@@ -154,6 +155,15 @@ class VoltageLimits:
     def _size(self) -> np.ndarray:
         return np.sqrt(self.r**2 + self.x**2)
 
+    @cached_property
+    def has_existing(self) -> bool:
+        """Whether the baseline is outside the limits anywhere."""
+        return self.existing_sq is not None and bool(self.existing_sq.any())
+
+    def width(self, index: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """From the lower limit to the upper."""
+        return (self.upper_sq[index, step] - self.lower_sq[index, step]) / 2
+
     def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """Only on the side on which the baseline lies."""
         if self.existing_sq is None:
@@ -162,11 +172,7 @@ class VoltageLimits:
 
 
 class Region(VoltageLimits):
-    """Where a linearisation is trusted. Leaving it harms nobody, so it gives way before any limit does."""
-
-    def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
-        """More than any row can be broken by."""
-        return np.ones(side.shape)
+    """Where a linearisation holds: regulators keep their taps, and the power flow has a solution."""
 
 
 @dataclass(frozen=True)
@@ -195,16 +201,12 @@ class ThermalLimits:
         side = np.rint(np.angle(current) * FACETS / (2 * np.pi)).astype(int) % FACETS
         return PU_PER_LOADING * ((current * _TURNS[side]).real - self.upper), side
 
-    def rows(
-        self, index: np.ndarray, step: np.ndarray, side: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def rows(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """The current's component along the side's direction is at most `upper`."""
         per_kw = self.per_kw[index]
         if self.tangents:
             self.tangents.put(per_kw, index, step)
-        turned = PU_PER_LOADING * _TURNS[side, None] * per_kw
-        room = self.upper[index, step] - (self.baseline[index, step] * _TURNS[side]).real
-        return turned.real, turned.imag, PU_PER_LOADING * room
+        return PU_PER_LOADING * _TURNS[side, None] * per_kw
 
     def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """The current's component along the side's direction, less `upper`."""
@@ -218,18 +220,21 @@ class ThermalLimits:
             self.tangents.put_reach(reach, site_kva)
         return PU_PER_LOADING * reach
 
+    @cached_property
+    def has_existing(self) -> bool:
+        """Whether the baseline is over the limit anywhere."""
+        return self.overload is not None and bool(self.overload.any())
+
+    def width(self, index: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """The circle's diameter."""
+        return 2 * PU_PER_LOADING * self.upper[index, step]
+
     def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """The same on every side."""
         return np.zeros(side.shape) if self.overload is None else PU_PER_LOADING * self.overload[index, step]
 
 
 _TURNS = np.exp(-2j * np.pi * np.arange(FACETS) / FACETS)
-
-
-def total_violation(excess: np.ndarray) -> float:
-    """One figure for (K, T) excesses. It adds up the steps' norms, so that no bad step hides the others."""
-    broken = np.fmax(excess, 0)
-    return float(np.sqrt(np.einsum("kt,kt->t", broken, broken)).sum())
 
 
 def _busy(power: np.ndarray) -> np.ndarray | slice:

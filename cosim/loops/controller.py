@@ -5,12 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from controllers.admm.loop import Admm
-from controllers.admm.operator.easing import Proof
 from controllers.admm.record import Record
 from controllers.central import Central
 from controllers.local.solver import nearest_feasible
 from controllers.problem.statement import Problem
-from controllers.rules.open_loop import price_only
+from controllers.rules.open_loop import FALLBACKS, price_only
 from controllers.schedule import Schedule, as_kva, from_kva
 
 Callback = Callable[[Problem], Schedule]
@@ -42,19 +41,23 @@ class Controller:
         return from_kva(nearest_feasible(problem, as_kva(plan)))
 
     @property
-    def proof(self) -> Proof | None:
-        """Of harm that no schedule could avoid in the last problem."""
-        return None
+    def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The keys of the last problem's working set, and each constraint's shadow price per p.u."""
+        return np.empty(0, np.int64), np.empty(0)
 
     def keep(self) -> None:
         """The last schedule is the best so far."""
+
+    def aside(self, back: bool = False) -> None:
+        """Put a copy of the kept schedule aside, or take that `back`."""
 
     def ignoring_network(self, problem: Problem) -> Schedule:
         """Each EV's own optimum."""
         return price_only(problem)
 
-    def fall_back(self) -> None:
-        """That is the schedule to run after all."""
+    def propose(self, fallback: str, problem: Problem) -> Schedule:
+        """The schedule of one of `FALLBACKS`, which `keep` then makes the one to run."""
+        return FALLBACKS[fallback](problem)
 
     def finish(self) -> None:
         """The schedule that was last kept is final."""
@@ -71,9 +74,13 @@ class Centralised(Controller):
         super().__init__(self._central)
 
     @property
-    def proof(self) -> Proof | None:
-        """From the solver's duals."""
-        return self._central.proof
+    def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The solver's duals."""
+        return self._central.keys, self._central.multipliers
+
+    def keep(self) -> None:
+        """It centres its trust region there."""
+        self._central.keep()
 
     def turn_to(self, numbers: np.ndarray, start: int) -> None:
         """Its rows move back in time."""
@@ -90,10 +97,9 @@ class Negotiated(Controller):
         self._admm, self.record = admm, admm.record
 
     @property
-    def proof(self) -> Proof | None:
-        """From the agents' answers."""
-        easing = self._admm.operator.easing
-        return easing.proof if easing else None
+    def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
+        """As the operator last heard them."""
+        return self._admm.operator.working_set.keys, self._admm.operator.multipliers
 
     @property
     def agreed(self) -> bool:
@@ -112,13 +118,17 @@ class Negotiated(Controller):
         """One message."""
         self._admm.keep()
 
+    def aside(self, back: bool = False) -> None:
+        """One message."""
+        self._admm.aside(back)
+
     def ignoring_network(self, problem: Problem) -> Schedule:
         """As the operator heard it at registration."""
         return self._admm.registered
 
-    def fall_back(self) -> None:
-        """Every EV registers again."""
-        self._admm.start_afresh()
+    def propose(self, fallback: str, problem: Problem) -> Schedule:
+        """Every EV tells its own."""
+        return self._admm.propose(fallback)
 
     def finish(self) -> None:
         """Every EV confirms its schedule."""

@@ -1,37 +1,101 @@
-"""Schedule, replay, and linearise again about the replay, until model and replay agree."""
+"""Sequential linearisation in a trust region: schedule, replay, and linearise again about the replay."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from controllers.admm.operator.easing import Proof
+import numpy as np
+
+from controllers.problem.accuracy import GAP, OF_SLACK, ROOM_PU
 from controllers.problem.statement import Problem
+from controllers.problem.working_set import NEAR_PU
+from controllers.rules.open_loop import FALLBACKS
 from controllers.schedule import Schedule
 from cosim.loops.controller import Controller
 from cosim.loops.linearisation import Linearisation
+from cosim.loops.merit import Merit, merit, rank
+from cosim.loops.regulators import on_baseline_taps
+from cosim.loops.trust_region import TrustRegion
 from cosim.progress import Progress
 from validation.case import Case
 from validation.replay import Expected, Replay, replayed
-from validation.summary import Round
+from validation.summary import Outcome, Round
 
-_WASTED_PU, _WORTHWHILE = 1e-3, 5e-4  # room that the model denied, and the share of the objective it may cost
-_ALIKE = 0.03  # the share by which a replay that does not hold may differ from what was foreseen
-_LARGE_GAIN = 0.7
-_PATIENCE = 3  # rounds without progress
-
+_OF_ERROR = 0.1  # of one round's model error: the least that the next one's is expected to be
 
 Solve = Callable[[Schedule, Expected], Replay]
 
 
 @dataclass(frozen=True)
 class Corrected:
-    """The best replay, the record of the rounds, and the proof of any harm that could not be avoided."""
+    """The best replay, and the record of the rounds."""
 
     replay: Replay
     history: list[Round]
     rounds: int
     agreed: bool = True  # False if the agents were stopped before they had agreed on the schedule
-    proof: tuple[Proof, Problem] | None = None
+    linear: tuple[Problem, np.ndarray, np.ndarray] | None = (
+        None  # a round's problem, working set and multipliers
+    )
+
+
+@dataclass(frozen=True)
+class _Round:
+    """One solve and its replay."""
+
+    problem: Problem
+    expected: Expected
+    replay: Replay
+    centre: Replay | None  # of the trust region in which it was solved
+
+    @cached_property
+    def real(self) -> Merit:
+        return merit(self.replay)
+
+    @cached_property
+    def predicted(self) -> Merit:
+        return merit(self.expected, self.replay.schedule)
+
+    @cached_property
+    def accepted(self) -> bool:
+        """While the centre does harm, a worse replay on other taps is accepted: the model did not describe
+        it.
+        """
+        if self.centre is None or self.real < (before := merit(self.centre)):
+            return True
+        return bool(
+            before.harm and not self.real.failures and not self.replay.same_controls(self.centre.flow).all()
+        )
+
+    @property
+    def accurate(self) -> bool:
+        """Whether it was solved closely enough for its prediction to be believed."""
+        return (
+            self.problem.gap == GAP or OF_SLACK * self.expected.worst_excess_pu > self.problem.model_error_pu
+        )
+
+    def is_final(self, controller: Controller, region: TrustRegion) -> bool:
+        """Of the best round: it holds and leaves no room, or its violations were foreseen and harm nobody."""
+        replay, real = self.replay, self.real
+        if not replay.holds:
+            return (
+                self.accurate and not (real.failures or real.harm) and abs(self.predicted.gain_over(real)) < 1
+            )
+        pairs_pu = zip(self.expected.judged_pu, replay.judged_pu, strict=True)
+        room = any((model - found)[model > -ROOM_PU].max(initial=0) > ROOM_PU for model, found in pairs_pu)
+        held_back = (
+            self.centre and self.problem.radius is None and region.pull(replay, self.centre) > real.noise
+        )
+        if not (room or held_back or self.problem.gap > GAP):
+            return True
+        if (
+            problem := replay.case.problem
+        ).slack_pu is not None:  # a rolling plan, of which no floor is known
+            return False
+        cheapest = controller.ignoring_network(problem)
+        floor = problem.objective(cheapest.p_kw, cheapest.q_kvar)
+        return real.cost - floor <= GAP / 2 * abs(floor)
 
 
 def rounds(
@@ -41,83 +105,90 @@ def rounds(
     max_rounds: int,
     progress: Progress,
     best: Replay | None = None,
-) -> Iterator[tuple[Replay, bool]]:
-    """Sequential linearisation. Yields each replay, and whether it is the best so far."""
-    gained = 0  # the last round that was the best so far, or after which the model began afresh
-    for number in range(1, (max_rounds if controller.heeds_network else 1) + 1):
-        with progress.stage("controller", f"round {number}"):
-            last = number == max_rounds  # no later round would mend what this one leaves
-            schedule = controller.schedule(
-                replace(model.problem, model_error_pu=0) if last else model.problem
+) -> Generator[tuple[Replay, bool], None, None]:
+    """Yields each replay, and whether it is the best so far. In the end `controller` keeps the best."""
+    region, error_pu, centre = TrustRegion(model.problem.steps), NEAR_PU * (best is None), best
+    try:
+        for number in range(1, max_rounds + 1):
+            last = number == max_rounds or not controller.heeds_network
+            problem = replace(
+                region.applied_to(model.problem), model_error_pu=_OF_ERROR * error_pu * (not last)
             )
-        with progress.stage("replay", f"round {number}"):
-            expected = model.expected(schedule)
-            replay = model.judged(solved := solve(schedule, expected))
-            # Harm that the model foresaw is no error to correct, so only a large gain is worth more rounds.
-            harm_pu = replay.worst_harm_pu
-            settled = best and 2 * expected.worst_harm_pu > harm_pu > _LARGE_GAIN * best.worst_harm_pu > 0
-            if best is None or rank(replay) < rank(best):
-                best, gained = replay, number
-                controller.keep()
-            yield solved, gained == number
-            if last or not controller.heeds_network:
-                return
-            tired = number - gained >= (1 if best.holds else _PATIENCE)
-            done = settled or tired or _agree(expected, replay, controller)
-            stuck = done or (gained < number and expected.total_violation_pu)
-            # No harm comes before mending, and no slope tells how to take back a tap that mending has moved.
-            if stuck and best.worst_harm_pu and best.moves_controls and model.mends:
-                model.stop_mending()
-                best, gained = model.judged(best), number
-            elif done:
-                return
-            else:
-                model.move_to(replay, expected)
+            with progress.stage("controller", f"round {number}"):
+                schedule = controller.schedule(problem)
+            with progress.stage("replay", f"round {number}"):
+                replay = solve(schedule, expected := model.expected(schedule))
+                now = _Round(problem, expected, replay, centre)
+                is_best = best is None or now.real < merit(best)
+                if now.accepted:
+                    if centre is best and not is_best:
+                        controller.aside()
+                    controller.keep()
+                centre, best = (
+                    replay if now.accepted or centre is None else centre,
+                    replay if is_best else best,
+                )
+                yield replay, is_best
+                if last or (is_best and now.is_final(controller, region)):
+                    return
+                if now.centre and not (before := merit(now.centre)).failures:
+                    promised = now.predicted.gain_over(before)
+                    if now.accurate and promised < 1:
+                        return
+                    misled = model.misled(replay, expected, now.centre, now.accepted)
+                    region.resize(now.real.gain_over(before) / max(promised, 1), misled, replay, now.centre)
+                region.scale_to(problem, *controller.multipliers)
+                error_pu = model.error_pu(replay, expected, centre)
+                model.move_to(replay, expected, centre, problem.model_error_pu)
+    finally:
+        if centre is not best:
+            controller.aside(back=True)
 
 
 def correct_until_it_holds(
     case: Case, controller: Controller, max_rounds: int, progress: Progress, solve: Solve | None = None
 ) -> Corrected:
-    """One plan for the whole case. The best replay is kept, and ignoring the network competes too."""
-    model, history, solve = Linearisation(case), [], solve or (lambda schedule, _: replayed(case, schedule))
-    for replay, better in rounds(model, controller, solve, max_rounds, progress):
-        history.append((model.change, replay.outcome))
-        if better:
+    """One plan for the whole case: the best of all that are tried, which `controller` keeps."""
+    solve = solve or (lambda schedule, _: replayed(case, schedule))
+    model, history = Linearisation(case), list[tuple[str, Outcome]]()
+    searching = controller.ours and controller.heeds_network and max_rounds > 1
+    with closing(rounds(model, controller, solve, max_rounds, progress)) as search:
+        for replay, is_best in search:
+            history.append((model.change, replay.outcome))
+            if is_best:
+                best, chosen, agreed = replay, len(history), controller.agreed
+                linear = model.problem, *controller.multipliers
+            moved_taps_harm = searching and len(case.sensors) and best.worst_harm_pu and best.moves_controls
+            if moved_taps_harm and 3 * len(history) >= 2 * max_rounds:  # the last third is for a second start
+                break
+
+    def is_better(schedule: Schedule, change: str) -> bool:
+        nonlocal best, chosen, agreed
+        with progress.stage("replay", change):
+            replay = solve(schedule, model.expected(schedule))
+        if better := rank(replay) < rank(best):
+            history.append((change, replay.outcome))
             best, chosen, agreed = replay, len(history), controller.agreed
-    if controller.ours and controller.heeds_network and max_rounds > 1 and any(rank(best)[:2]):
-        with progress.stage("replay", "of price-only"):
-            replay = solve(schedule := controller.ignoring_network(case.problem), model.expected(schedule))
-        if rank(replay)[:2] < rank(best)[:2]:
-            history.append(("the network ignored, which does less harm", replay.outcome))
-            best, chosen, agreed = replay, len(history), True
-            controller.fall_back()
+        return better
+
+    if moved_taps_harm:  # tap changes are discrete, so sensitivities cannot reverse them
+        controller.aside()
+        held, left = Linearisation(on_baseline_taps(case)), max_rounds - len(history)
+        for replay, is_best in rounds(held, controller, lambda x, _: replayed(held.case, x), left, progress):
+            history.append((f"with taps held as without EVs; {held.change}", replay.outcome))
+            if is_best:
+                schedule = replay.schedule
+        if not is_better(schedule, "the best of those, with the regulators acting"):
+            controller.aside(back=True)
+    for name in FALLBACKS:
+        if (
+            searching
+            and not best.holds
+            and is_better(controller.propose(name, case.problem), f"{name} charging")
+        ):
+            controller.keep()
     record = [
         Round(round=i, change=change, chosen=i == chosen, **outcome.model_dump())
         for i, (change, outcome) in enumerate(history, 1)
     ]
-    return Corrected(
-        best, record, len(record), agreed, (controller.proof, model.problem) if controller.proof else None
-    )
-
-
-def rank(replay: Replay) -> tuple[int, float, float, float]:
-    """Lower is better: no collapse or trip, then the least harm, the least violation, the least cost."""
-    failures = replay.outcome.diverged_steps + len(replay.trips)
-    return failures, replay.worst_harm_pu, replay.total_violation_pu, replay.outcome.objective
-
-
-def _agree(expected: Expected, replay: Replay, controller: Controller) -> bool:
-    """Whether the replay is as the model foresaw, or holds and leaves no room that is worth using."""
-    if not replay.holds:
-        pairs = ((x.worst_harm_pu, x.total_violation_pu) for x in (replay, expected))
-        alike = (math.isclose(real, model, rel_tol=_ALIKE) for real, model in zip(*pairs, strict=True))
-        explained = not replay.worst_harm_pu or controller.proof is not None or not controller.ours
-        return not rank(replay)[0] and all(alike) and explained
-    pairs_pu = zip(expected.judged_pu, replay.judged_pu, strict=True)
-    if all((model - real)[model > -_WASTED_PU].max(initial=0) <= _WASTED_PU for model, real in pairs_pu):
-        return True
-    if replay.case.problem.slack_pu is not None:  # a rolling plan, of which no such floor is known
-        return False
-    cheapest = controller.ignoring_network(problem := replay.case.problem)
-    floor = problem.objective(cheapest.p_kw, cheapest.q_kvar)
-    return replay.outcome.objective - floor <= _WORTHWHILE * abs(floor)
+    return Corrected(best, record, len(record), agreed, linear)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from controllers.errors import LinkError
+from controllers.problem.accuracy import ROOM_PU
 from controllers.schedule import Schedule, as_kva, from_kva, summed_by_site
 from cosim.case import Forecast
 from cosim.loops.controller import Controller
@@ -18,7 +19,7 @@ from validation.case import Case
 from validation.replay import Expected, Replay, replayed
 from validation.summary import Round
 
-_ROOM_PU = 2e-3  # a step that was planned up to a limit is planned again if it has this much more room
+_ROOM_PU = 2 * ROOM_PU  # a step that was planned up to a limit is planned again if it has this much more room
 
 
 @dataclass
@@ -53,7 +54,7 @@ def plan_on(
         for x in believed.history
     ]
     history.append(Round(round=len(history) + 1, change=change, chosen=True, **replay.outcome.model_dump()))
-    return replace(believed, replay=replay, history=history, proof=None)
+    return replace(believed, replay=replay, history=history, linear=None)
 
 
 def roll(

@@ -6,17 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from controllers.problem.accuracy import ROOM_PU
 from controllers.problem.evs import part_of, within
 from controllers.problem.statement import Problem
 from controllers.schedule import Schedule
 from cosim.case import Forecast, thermal_limits, voltage_limits, within_reach
+from cosim.loops.linearisation import SLOPE_ERROR
 from feeders.opendss.powerflow import Circuit, Flow, Moment, built
 from feeders.points import watched_points
 from validation.case import Case
 from validation.replay import Expected, Replay
-
-_LATER_SLACK_PU = 1e-3  # a step that will be planned again may break a limit by this much until then
-_MODEL_ERROR = 0.2  # of a predicted move: a later step is solved again if so much could matter
 
 
 @dataclass(frozen=True)
@@ -55,12 +54,14 @@ class Windows:
             self._rated = _extended(self._rated, within_reach(per_kw, site_kva, baseline, truth.standard))
             thermal = thermal_limits(baseline, per_kw[self._rated], self._rated, truth.standard)
         costs = own.step_hours, own.price, own.feed_in_price, own.kappa, own.reactive_weight
-        slack_pu = _LATER_SLACK_PU * (np.arange(end - start) > 0) if measured else None
+        slack_pu = ROOM_PU * (np.arange(end - start) > 0) if measured else None
         case = replace(
             truth,
             grid=self._grid,
             baseline=baseline,
-            problem=Problem(own.fleet, *costs, site, voltage, thermal, slack_pu=slack_pu),
+            problem=Problem(
+                own.fleet, *costs, site, voltage, thermal, slack_pu=slack_pu, best_effort=own.best_effort
+            ),
             ev_ids=[truth.ev_ids[i] for i in evs],
             times=truth.times[start:end],
             rated=self._rated,
@@ -130,7 +131,7 @@ class Plant:
         for limits, room in zip(case.problem.limits, rooms, strict=True):
             move = limits.in_pu * abs(limits.effect(*power))
             room = 0 if len(case.sensors) else room  # a tap may move
-            doubtful |= (_MODEL_ERROR * move > np.maximum(room, _LATER_SLACK_PU)).any(axis=0)
+            doubtful |= (SLOPE_ERROR * move > np.maximum(room, ROOM_PU)).any(axis=0)
         return doubtful
 
     def _at_all_sites(self, window: Window, schedule: Schedule) -> np.ndarray:

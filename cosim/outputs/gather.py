@@ -94,13 +94,9 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         verdict.voltage_record(replay, violations, run.corrected.rounds),
         verdict.thermal_record(replay),
     )
-    history, proof, hours = run.corrected.history, run.corrected.proof, case.problem.step_hours
-    harmed = any((x > case.standard.tolerance_pu).any() for x in replay.harm_pu)
-    forced = (
-        forced_harm(case, *proof)
-        if proof and harmed and proof[0].harm_pu > case.standard.tolerance_pu / 2
-        else None
-    )
+    history, model, hours = run.corrected.history, run.corrected.linear, case.problem.step_hours
+    harmed = replay.worst_harm_pu > 0
+    forced = forced_harm(replay, *model) if model and harmed else None
     if harmed and not forced and run.controller in ("cc-admm", "admm", "central") and run.scenario.foresight:
         notes.warnings.append(
             "The harm is the least that was found. It is not proven that no schedule does less."
@@ -135,6 +131,7 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         protection=protection,
         forced_harm=forced,
         operation=run.operation,
+        shortfall_kwh=verdict.shortfall_kwh(replay).sum(),
         feeder=FeederFacts(name=feeder.name, nodes=len(feeder.nodes.names), loads=len(feeder.loads)),
         charging_log=notes.log or None,
         notes=notes.read,

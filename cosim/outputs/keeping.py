@@ -17,6 +17,7 @@ from feeders.opendss.loader import is_pandapower, portable_files
 
 MAX_KEPT_BYTES = 50_000_000  # of one input
 _ROW_BYTES = 80
+_WHOLE_FLEET = {"reactive", "targets"}  # the keys that no column of `fleet.csv` holds
 _NAMES = {
     "load.file": "load.csv",
     "forecast.load": "forecast.csv",
@@ -28,7 +29,9 @@ _NAMES = {
 def kept_inputs(scenario: Scenario, recorded: Scenario, horizon: Horizon, notes: Notes) -> dict[str, bytes]:
     """`scenario.toml` and the files that it names. `recorded` has the user's paths, for what is too large."""
     tables, files, sums = recorded.model_dump(), dict[str, bytes](), list[str]()
-    tables["fleet"] = FleetSettings(file="fleet.csv", reactive=scenario.fleet.reactive).model_dump()
+    tables["fleet"] = FleetSettings(
+        file="fleet.csv", **scenario.fleet.model_dump(include=_WHOLE_FLEET)
+    ).model_dump()
     copies = {
         key: _copy(key, path, horizon, notes) for key, path in input_files(scenario) if key != "fleet.file"
     }

@@ -168,6 +168,9 @@ class FleetSettings(TableSettings):
     discharge_efficiency: float = key(1.0, "Where no column gives it.", gt=0, le=1)
     discharge: bool = key(True, "False forbids discharging for the whole fleet.")
     reactive: bool = key(True, "False forbids reactive power for the whole fleet.")
+    targets: Literal["firm", "best-effort"] = key(
+        "firm", "With `best-effort`, the network's limits come first, and EVs may leave short."
+    )
 
     @model_validator(mode="after")
     def _one_size(self) -> Self:
@@ -234,6 +237,12 @@ class ControllerSettings(Section):
     step_size: Positive | None = key(None, "The paper's c, for kW and p.u.². Default: automatic, row by row.")
     gamma: Positive | None = key(None, "With `epsilon`, the paper's threshold γ·εᵏ. Default: adaptive.")
     epsilon: float | None = key(None, "See `gamma`.", gt=0, lt=1)
+    turn_share: float | None = key(
+        None,
+        "Of the iterations in which an EV may speak, on a complete graph. Default: 0.4, and 1 for `admm`.",
+        gt=0,
+        le=1,
+    )
     max_iterations: int = key(3000, "In each round.", ge=1)
     stop_early: bool = key(True, "False runs all of `max_iterations`, as the paper does.")
     rows: Literal["screened", "all"] = key(

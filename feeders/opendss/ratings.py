@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from feeders.model import GROUND, Conductors, Nodes
-from feeders.opendss.engine import Engine
+from feeders.opendss.engine import Engine, of_class
 from feeders.opendss.wiring import Branch
 
 _DEFAULT_LINE_A, _DEFAULT_OVERLOAD = 400, 1.1
@@ -16,19 +16,41 @@ _Rated = tuple[int, float, float, bool]
 
 
 def conductors(engine: Engine, branches: list[Branch], nodes: Nodes) -> Conductors:
-    """The phase conductors at every terminal that has a rating."""
+    """The phase conductors at every terminal that has a rating, or that a protective device watches."""
+    rated = [(branch.name, branch, x) for branch in branches for x in _terminals(engine, branch)]
     rows = []
-    for branch in branches:
-        width = branch.nodes.shape[1]
-        for terminal, amps, stated, default in _terminals(engine, branch):
-            own = branch.nodes[terminal].tolist()
-            for i in range(branch.phases if amps > 0 else 0):
-                if (node := own[i] if own[i] != GROUND or not branch.windings else own[-1]) != GROUND:
-                    label = f"{branch.name} at {nodes.names[node]}"
-                    rows.append((branch.name, label, terminal * width + i, amps, stated, default))
-    elements, labels, *numbers = zip(*rows, strict=True) if rows else [()] * 6
-    kinds = (int, float, float, bool)
-    return Conductors(elements, labels, *(np.array(x, kind) for x, kind in zip(numbers, kinds, strict=True)))
+    for owner, branch, (terminal, amps, stated, default) in [*rated, *_protected(engine, branches)]:
+        own = branch.nodes[terminal].tolist()
+        for i in range(branch.phases if amps > 0 else 0):
+            if (node := own[i] if own[i] != GROUND or not branch.windings else own[-1]) != GROUND:
+                label = f"{owner} at {nodes.names[node]}"
+                rows.append((branch.name, owner, label, terminal * len(own) + i, amps, stated, default))
+    elements, owners, labels, *numbers = zip(*rows, strict=True) if rows else [()] * 7
+    arrays: list[np.ndarray] = [
+        np.array(x, kind) for x, kind in zip(numbers, (int, float, float, bool), strict=True)
+    ]
+    return Conductors(elements, owners, labels, *arrays)
+
+
+def _protected(engine: Engine, branches: list[Branch]) -> Iterator[tuple[str, Branch, _Rated]]:
+    """A fuse's rated current, and the phase current at which a recloser or an overcurrent relay picks up."""
+    by_name, value = (
+        {x.name: x for x in branches if x.kind not in ("vsource", "fault")},
+        engine.Properties.Value,
+    )
+    for kind, rating in (("Fuse", "RatedCurrent"), ("Recloser", "PhaseTrip"), ("Relay", "PhaseTrip")):
+        for device in of_class(engine, kind):
+            if kind == "Relay" and (
+                value("Type").lower() != "current" or value("PhaseCurve").lower() in ("", "none")
+            ):
+                continue
+            if branch := by_name.get(value("MonitoredObj").lower()):
+                amps = float(value(rating))
+                yield (
+                    device,
+                    branch,
+                    (int(value("MonitoredTerm")) - 1, amps, amps, not _states(engine, rating)),
+                )
 
 
 def _terminals(engine: Engine, branch: Branch) -> Iterator[_Rated]:

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from controllers.admm.agent import censoring
-from controllers.admm.operator.operator import Ending
 from controllers.central import Central
 from controllers.errors import ProblemError
 from controllers.links.graph import Graph, fixed, from_pairs, random_graph, ring
@@ -87,7 +86,7 @@ def test_reaches_the_central_optimum_where_limits_bind(seed, graph):
     assert violation_pu(problem, price_only(problem)) > 5e-3
     admm = negotiation(problem, graph)
     schedule = admm(problem)
-    assert admm.record.endings == [Ending.CONVERGED]
+    assert admm.record.converged == [True]
     assert_own_limits(problem, schedule)
     assert violation_pu(problem, schedule) <= 1e-4
     assert abs(above(problem.objective(schedule.p_kw, schedule.q_kvar), reference_optimum(problem))) < 2e-3
@@ -119,13 +118,15 @@ def test_an_update_ignores_everyone_but_neighbours():
     assert not np.allclose(second_iteration([]), second_iteration([1]))
 
 
-@pytest.mark.parametrize("rule", [censoring.OwnPace, censoring.SharedPace])
-def test_thresholds_stay_under_a_geometric_ceiling(rule):
-    censor, agents, weight = rule(np.arange(10), 10), np.arange(10), np.ones(1)
-    for _ in range(3):
-        censor.hear(np.ones((10, 1))[censor.speaking(1, agents, np.ones((10, 1)), weight)])
-    assert not censor.speaking(2, agents, np.full((10, 1), 1e-3), weight).any()
-    assert censor.speaking(5000, agents, np.full((10, 1), 1e-3), weight).all()  # 4·0.998⁵⁰⁰⁰ is 2e-4
+@pytest.mark.parametrize("rule", [censoring.OwnThreshold, censoring.SharedThreshold])
+def test_no_innovation_is_censored_for_good(rule):
+    censor, agents, small = rule(10, 10), np.arange(10), np.full(10, 1e-3)
+    censor.hear(np.ones(10)[censor.speaking(1, agents, np.ones(10))])
+    spoke = []
+    for iteration in range(2, 100):
+        spoke.append(censor.speaking(iteration, agents, small).any())
+        censor.hear(np.empty(0))
+    assert not spoke[0] and any(spoke)
 
 
 def test_a_second_round_starts_from_the_first():

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 from controllers.central import Central
-from controllers.problem.evs import steady
-from controllers.rules.open_loop import uncontrolled
+from controllers.rules.open_loop import steady, uncontrolled
 from tests.problems import (
     assert_own_limits,
     negotiated,

@@ -3,7 +3,7 @@ import pytest
 
 from controllers.links.graph import along_feeder, random_graph, ring
 from controllers.links.outages import Outage
-from controllers.problem.evs import steady
+from controllers.rules.open_loop import steady
 from tests.problems import assert_own_limits, negotiation, random_problem, reference_optimum, violation_pu
 
 NOBODY, NO_LINKS = np.empty(0, int), np.empty((0, 2), int)

@@ -47,6 +47,7 @@ def test_a_plan_by_hand():
 def test_a_poll_by_hand():
     poll = downlink.Poll(sample=np.array([7]), mean=True, allowance=0.5)
     fields = struct.pack("<cIi cI? cI cId cI", b"i", 1, 7, b"B", 1, True, b"i", 0, b"d", 1, 0.5, b"i", 0)
+    fields += struct.pack("<cIi", b"i", 1, 0)  # `rule`, after the fields of the first release
     assert downlink.encode(poll) == bytes([4, 255, 255, 255, len(fields), 0, 0, 0]) + fields
 
 
@@ -68,6 +69,12 @@ def test_a_poll_by_hand():
 def test_agents_say_what_is_wrong_with_a_message(sent, said):
     with pytest.raises(MessageError, match=said):
         Agents(random_problem(0, count=1), ["ev0"]).turn(sent, b"")
+
+
+def test_fields_that_a_listener_does_not_know_are_passed_over():
+    sent = downlink.encode(downlink.Welcome(horizon_steps=12))
+    longer = frame(Kind.WELCOME, 0xFFFFFF, sent[8:] + struct.pack("<cId", b"d", 1, 0.5))
+    assert downlink.decode(frames_of(longer)) == downlink.decode(frames_of(sent))
 
 
 def test_the_operator_names_an_agent_of_another_release(monkeypatch):

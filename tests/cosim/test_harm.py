@@ -97,6 +97,39 @@ def test_a_fuse_that_the_evs_blow_is_a_fail(tmp_path):
     assert [x.caused_by_evs for x in summary.protection] == [True]
 
 
+@ALL
+def test_a_fuse_is_a_thermal_limit(tmp_path, controller):
+    tie = LINE.replace("main", "tie") + "New Fuse.f monitoredobj=Line.tie ratedcurrent=25\n"
+    rows = "".join(f"ev{i},end.1,2025-01-01 18:00,2025-01-02 06:00,30,40,11\n" for i in range(3))
+    keys = {
+        "fleet__file": write(tmp_path, HEAD + rows, "fleet.csv"),
+        "limits__v_min_pu": 0.7,
+        "limits__v_max_pu": 1.2,
+    }
+    master = write(tmp_path, SOURCE + LINE + tie + LOAD + BASES)
+    assert run(master, "price-only", limits__thermal=True, **keys).summary.protection
+    summary = run(master, controller, limits__thermal=True, **keys).summary
+    assert summary.verdict == "pass" and not summary.protection
+
+
+@ALL
+def test_best_effort_keeps_the_limit_and_shares_the_shortfall_by_need(tmp_path, controller):
+    rows = "".join(f"{x},end.1,2025-01-01 18:00,2025-01-01 20:00,0,{x},22\n" for x in (20, 40))
+    keys = {
+        "fleet__file": write(tmp_path, HEAD + rows, "fleet.csv"),
+        "fleet__reactive": False,
+        "load__scale": 0,
+    }
+    result = run(write(tmp_path, SMALL), controller, fleet__targets="best-effort", **keys)
+    # The power that takes the phase to 0.95 p.u., from v⁴ + (2rp − 1)v² + |z|²p² = 0.
+    r, x, v = 0.5 / 3, 0.16 / 3, 0.95
+    most_kw = np.roots([r**2 + x**2, 2 * r * v**2, v**4 - v**2]).max() * 400**2 / 3 / 1000
+    assert result.summary.voltage.harm_pu <= 1e-4 and result.summary.verdict == "fail"
+    assert result.summary.shortfall_kwh == pytest.approx(60 - 2 * most_kw, rel=0.01)
+    drawn_kwh = result.schedule.groupby("ev_id")["p_kw"].sum().to_numpy() / 2
+    assert drawn_kwh[1] / drawn_kwh[0] == pytest.approx(2, rel=0.1)
+
+
 def test_losses_are_priced_at_the_tariff(tmp_path):
     rows = "one,end.1,2025-01-01 18:00,2025-01-01 20:00,10,24,7"
     summary = run(
@@ -144,3 +177,18 @@ def test_mending_that_moves_a_tap_and_so_does_harm_is_given_up(name, low, high, 
     assert result.summary.history[0].harm_pu > 0.003
     assert targets_met(result) and harm_of(result, low, high) <= 1e-4 and not result.summary.forced_harm
     assert result.summary.verdict == "fail"  # it is still held to the limits themselves
+
+
+LEAST_KNOWN_HARM_PU = {"ordinary-european": 0, "ordinary-j": 0.0003, "ordinary-n": 0.0073}
+LEAST_KNOWN_HARM_PU |= {"ordinary-four-wire": 0.0243, "tight-ieee13": 0.0066, "tight-ieee37": 0}
+LEAST_KNOWN_HARM_PU |= {"tight-ieee123": 0.0078, "cigre": 0, "high-volts": 0.0003, "fuse": 0}
+
+
+@pytest.mark.data
+@pytest.mark.parametrize("name", LEAST_KNOWN_HARM_PU)
+def test_hard_cases(name):
+    summary = run(data.case_file(f"hard/{name}")).summary
+    assert summary.voltage.harm_pu <= min(
+        1.25 * LEAST_KNOWN_HARM_PU[name] + 1e-4, summary.uncontrolled.harm_pu
+    )
+    assert not summary.protection and not (summary.forced_harm and not summary.forced_harm.ev_ids)

@@ -69,7 +69,7 @@ def street(folder, later_load, later_evs, controller, graph):
     load = np.random.default_rng(0).uniform(0.4, 1, 48) * np.where(times >= "2025-01-01 21:00", later_load, 1)
     pd.DataFrame({"time": times, "multiplier": load}).to_csv(folder / "load.csv", index=False)
     stays = [(f"early{i}", f"end.{i % 3 + 1}", 16 + i // 2) for i in range(10)]
-    stays[3:3] = [(f"late{i}", f"far.{i % 3 + 1}", 21 + i % 2) for i in range(later_evs)]
+    stays[3:3] = [(f"late{i}", f"far.{i % 3 + 1}", 21 + i // 3) for i in range(later_evs)]
     rows = "".join(f"{x},{node},2025-01-01 {hour}:00,2025-01-02 07:00,20,30,11\n" for x, node, hour in stays)
     fleet = write(
         folder, "ev_id,node,arrival,departure,initial_kwh,target_kwh,charge_kw\n" + rows, "fleet.csv"

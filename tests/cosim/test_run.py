@@ -19,7 +19,7 @@ def test_cc_admm_meets_the_reference_with_a_fraction_of_the_traffic(weak):
     assert summary.verdict == plain.verdict == "pass"
     assert abs(data.above(summary.objective, WEAK)) < 0.002
     assert summary.history[0].violation_pu > 1e-3, "the open loop should need correcting"
-    assert summary.communication.transmissions < min(0.5 * plain.communication.transmissions, 25 * 150)
+    assert summary.communication.transmissions < min(0.65 * plain.communication.transmissions, 18 * 150)
 
 
 def test_the_summary_follows_from_the_tables(weak):

@@ -41,7 +41,18 @@ def surface(folder):
 
 
 INTERNAL = {"limits", "cost_per_kw", "subset", "tangents", "effect", "excess", "rows", "beyond", "reach"}
-INTERNAL |= {"existing", "existing_sq", "in_pu", "overload", "model_error_pu", "region", "slack_pu", "tether"}
+INTERNAL |= {"existing", "existing_sq", "in_pu", "overload", "model_error_pu", "region", "slack_pu", "width"}
+INTERNAL |= {
+    "accuracy_pu",
+    "bounds",
+    "cost_per_pu",
+    "curvature",
+    "gap",
+    "has_existing",
+    "penalty",
+    "plugged_kva",
+}
+INTERNAL |= {"proximal", "radius", "shortfall_cost", "shortfall_weights", "spare_kwh"}
 
 
 def test_the_public_surface_is_the_promised_one(weak_folder):

@@ -10,15 +10,18 @@ from controllers.admm.agent.consensus import Consensus
 from controllers.admm.agent.sharing import Sharing
 from controllers.admm.agent.steps import Exchange, Form, iterate
 from controllers.admm.messages import PROTOCOL, downlink, plans
-from controllers.admm.messages.downlink import Keep, Pause, Poll, Roster, Rows, Stop, Welcome, with_tail
+from controllers.admm.messages.downlink import Aside, Keep, Pause, Poll, Roster, Rows, Stop, Welcome
 from controllers.errors import MessageError
 from controllers.links.wire import Kind, frames_of
 from controllers.local import solver
 from controllers.problem.coupling import Coupling
-from controllers.problem.evs import Charging, part_of, steady, within
+from controllers.problem.evs import Charging, around, part_of, within
+from controllers.rules.open_loop import FALLBACKS, steady
 from controllers.schedule import as_kva
 
-_UNCHANGED_KW = 1e-4
+_LEAST_CURVATURE = (
+    5e-4  # of the price over the inverter's range: about the default wear, for EVs that have none
+)
 
 
 class Agents:
@@ -34,6 +37,7 @@ class Agents:
         self._turn, self._iteration, self._iterating = 0, 0, False
         self._exchange: Exchange | None = None
         self._last: downlink.Downlink | None = None
+        self._aside = self._kept.copy()
         self.batch: Batch | None = None
 
     def turn(self, downlink_bytes: bytes, overheard: bytes) -> bytes:
@@ -63,14 +67,16 @@ class Agents:
             case Roster():
                 return self._register(message)
             case Rows():
-                self._watch(message)
+                self._take(message)
             case Poll():
-                return self._sample(message) if len(message.sample) else self._answer(message)
+                return self._answer(message)
             case Pause():
                 self._iterating = False
             case Keep():
                 self._note_sent()
                 self._kept[:, self._window] = self._last_sent[:, self._window]
+            case Aside():
+                self._kept[:] = self._aside[:] = self._aside if message.back else self._kept
             case Stop():
                 named = self._in_order(np.flatnonzero(self._number >= 0))
                 schedules = plans.Reports(self._number[named], np.empty((len(named), 0)), self._kept[named])
@@ -107,7 +113,7 @@ class Agents:
             part_of(self._charging, evs), roster.start, roster.end, self._kept[evs, : roster.start].real
         )
         fleet, plan = self._charging.fleet.subset(evs), self._last_sent[evs, window]
-        joining = (active != self._negotiating[evs]) | (self._planned_to[evs] == 0) | roster.afresh
+        joining = (active != self._negotiating[evs]) | (self._planned_to[evs] == 0)
         outgrown = (self._planned_to[evs] < np.minimum(fleet.end_step, roster.end)) & ~joining
         registering = joining | outgrown
         plan[joining & active] = solver.best_reply(
@@ -121,81 +127,81 @@ class Agents:
         change = (plan - self._last_sent[evs, window])[registering]
         self._last_sent[evs, window], self._kept[evs[registering], window] = plan, plan[registering]
         self._negotiating[evs], self._planned_to[evs], self._window = active, roster.end, window
-        self._form_batch(roster, evs[active], part_of(own, active))
+        self._roster, self._medium, self._batched = roster, roster.medium(self._rules), evs[active]
+        self._own = part_of(own, active)
+        self._form_batch(self._own)
         slope = own.cost_per_kw / np.maximum(fleet.inverter_kva, 1e-9)
         # Between the curvature of wear and the price spread over the inverter's range.
-        stiffness = np.sqrt(np.maximum(own.kappa, 5e-4 * slope) * slope)
+        curvature = np.sqrt(np.maximum(own.kappa, _LEAST_CURVATURE * slope) * slope)
         figures = (
             np.full(len(evs), PROTOCOL),
             fleet.first_step,
             fleet.end_step,
             fleet.inverter_kva,
             fleet.reactive,
-            stiffness,
+            curvature,
         )
         return plans.encode(
             Kind.REGISTRATION,
             plans.Reports(self._number[evs[registering]], np.column_stack(figures)[registering], change),
         )
 
-    def _form_batch(self, roster: Roster, evs: np.ndarray, own: Charging) -> None:
-        medium, all_sites = roster.medium(self._rules), roster.site[roster.active > 0]
-        places, self._batched, self._roster = medium.places(self._number[evs]), evs, roster
-        local = solver.LocalSolver(own, all_sites[places])
-        self.batch = Batch(
-            self._rules, medium, all_sites, places, own, self._last_sent[evs, self._window], local
-        )
+    def _form_batch(self, own: Charging) -> None:
+        roster, evs = self._roster, self._batched
+        all_sites, places = roster.site[roster.active > 0], self._medium.places(self._number[evs])
+        local, plan = solver.LocalSolver(own, all_sites[places]), self._last_sent[evs, self._window]
+        self.batch = Batch(self._rules, self._medium, all_sites, places, own, plan, local)
         self.form: Form = Sharing(self.batch) if roster.shared else Consensus(self.batch)
 
-    def _watch(self, rows: Rows) -> None:
-        roster, batch = self._roster, self.batch
-        assert batch
-        self._rows = rows.applied_to(self._rows, roster.sites, roster.end - roster.start)
-        self.form.watch(rows, self._rows)
+    def _take(self, rows: Rows) -> None:
+        roster, own = self._roster, self._own
         if rows.opens:
+            self._note_sent()
+            if len(rows.tether):
+                if len(rows.tether) != own.steps or len(rows.radius) not in (0, own.steps):
+                    raise MessageError("a ROWS message from the operator is malformed")
+                self._last_sent[:, self._window] = self._kept[:, self._window]
+                own = around(own, self._kept[self._batched, self._window], rows.tether, rows.radius)
+            self._form_batch(own)
             self._iterating, self._iteration = True, 0
-            held = with_tail(np.empty(0), rows.tether, batch.charging.steps)
-            batch.solver.tether = solver.Tether(batch.last_sent.copy(), held) if held.any() else None
             self._censor = censoring.rule_for(
-                self._rules, roster.shared, batch.places, batch.medium.graph.count, rows.threshold
+                self._rules, roster.shared, len(own.fleet), self._medium.graph.count
             )
-
-    def _sample(self, poll: Poll) -> bytes:
-        assert self.batch
-        asked = np.flatnonzero(np.isin(self.batch.numbers, poll.sample))
-        if len(poll.prices):
-            poll.weight_count(len(self._rows))
-            charges = self._rows.charges(poll.prices)[self.batch.site[asked]]
-            tether = self.batch.solver.tether
-            tether = tether and solver.Tether(tether.anchor[asked], tether.stiffness)
-            regret = solver.regret(
-                part_of(self.batch.charging, asked), charges, self.batch.last_sent[asked], tether
-            )
-            return plans.encode(
-                Kind.ANSWER, plans.Reports(self.batch.numbers[asked], regret[:, None], charges[:, :0])
-            )
-        prices = plans.Reports(self.batch.numbers[asked], self.form.prices(asked), np.empty((len(asked), 0)))
-        return plans.encode(Kind.PRICES, prices)
+        self._rows = rows.applied_to(self._rows, roster.sites, own.steps)
+        self.form.take(rows, self._rows)
 
     def _answer(self, poll: Poll) -> bytes:
-        """An EV with nothing to add stays silent."""
-        batch, rows = self.batch, self._rows
+        """A sample answers with its figures alone. Otherwise an EV with nothing to add stays silent."""
+        batch = self.batch
         assert batch
-        change = plans.rounded(self.form.offer(poll.mean)) - batch.last_sent
-        moved = (abs(change.view(float)) > _UNCHANGED_KW).any(axis=1)
-        change[~moved] = 0
-        batch.last_sent[moved] += change[moved]
-        figures = np.zeros((len(change), 1 + poll.weight_count(len(rows))))
-        if len(poll.prices):
-            figures[:, 0] = solver.regret(
-                batch.charging, rows.charges(poll.prices)[batch.site], batch.last_sent, batch.solver.tether
+        if len(poll.prices) not in (0, len(self._rows)) or not 0 <= poll.rule <= len(FALLBACKS):
+            raise MessageError("a POLL message from the operator is malformed")
+        if len(poll.sample):
+            asked = np.flatnonzero(np.isin(batch.numbers, poll.sample))
+            kind, figures = (
+                (Kind.ANSWER, self._regret(poll, asked))
+                if len(poll.prices)
+                else (Kind.PRICES, self.form.prices(asked))
             )
-        for i, weights in enumerate(
-            np.split(poll.weights, figures.shape[1] - 1) if len(poll.weights) else (), 1
-        ):
-            charges = rows.charges(weights)[batch.site]
-            figures[:, i] = solver.paid(charges, batch.last_sent) - solver.least_paid(batch.charging, charges)
-        speaking = moved | (figures[:, 0] > poll.allowance) | (figures[:, 1:] > 0).any(axis=1)
-        return plans.encode(
-            Kind.ANSWER, plans.Reports(batch.numbers[speaking], figures[speaking], change[speaking])
+            return plans.encode(kind, plans.Reports(batch.numbers[asked], figures, np.empty((len(asked), 0))))
+        offer = (
+            as_kva(list(FALLBACKS.values())[poll.rule - 1](self._own))
+            if poll.rule
+            else self.form.offer(poll.mean)
         )
+        change = plans.rounded(offer) - batch.last_sent
+        batch.last_sent[:] += change
+        regret = (
+            self._regret(poll, np.arange(len(change))) if len(poll.prices) else np.zeros((len(change), 1))
+        )
+        speaking = change.any(axis=1) | (regret[:, 0] > poll.allowance)
+        return plans.encode(
+            Kind.ANSWER, plans.Reports(batch.numbers[speaking], regret[speaking], change[speaking])
+        )
+
+    def _regret(self, poll: Poll, asked: np.ndarray) -> np.ndarray:
+        assert self.batch
+        charges = self._rows.charges(poll.prices)[self.batch.site[asked]]
+        return solver.regret(part_of(self.batch.charging, asked), charges, self.batch.last_sent[asked])[
+            :, None
+        ]

@@ -2,108 +2,80 @@
 
 import numpy as np
 
-from controllers.admm.messages.downlink import Welcome
+from controllers.admm.messages.downlink import Welcome, fading
 
-_CEILING_FACTOR, _CEILING_DECAY = 4.0, 0.998
-_OWN_FORGETTING, _SHARED_FORGETTING = 0.9, 0.75  # a threshold shrinks by this in each quiet iteration
-_TURN_SHARE = 0.4  # of iterations in which an agent that all can hear may speak
-_CROWDING = 8.0  # when an eighth of the fleet speaks, the shared threshold moves all the way to their mean
-_SPREAD = 0.7548776662  # an irrational stride, which deals turns evenly to a fleet of any size
+# What is left of a threshold after a silent iteration. With the two exchanged, each sends a quarter more.
+_FORGETTING, _SHARED_FORGETTING = 0.9, 0.75
+_CROWDING = (
+    8.0  # a shared threshold follows in full once an eighth of the fleet speaks. Fewer would silence all.
+)
+_STRIDE = 0.7548776662  # 1 over the plastic number, which deals turns evenly to a fleet of any size
 
 
 class Censor:
-    """No censoring, which is plain ADMM. It serves the agents at `places` among `count`."""
+    """No censoring, which is plain ADMM. It serves n of the `count` agents."""
 
-    share = 1.0  # of the agents that may speak in an iteration
+    def __init__(self, agents: int, count: int) -> None:
+        self._threshold, self._count = np.zeros(agents), count
 
-    def __init__(self, places: np.ndarray, count: int) -> None:
-        self._places, self._count = places, count
+    def speaking(self, iteration: int, agents: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Which of those agents broadcast an innovation of this size.
 
-    def in_turn(self, iteration: int) -> np.ndarray:
-        """The agents that may speak. `iteration` counts from 1 in each round."""
-        return np.flatnonzero((self._places * _SPREAD + iteration * self.share) % 1 <= self.share)
-
-    def speaking(
-        self, iteration: int, agents: np.ndarray, innovation: np.ndarray, weight: np.ndarray
-    ) -> np.ndarray:
-        """Which of those agents broadcast their row of `innovation`, whose columns count by `weight`."""
+        `iteration` counts from 1 in each round.
+        """
         return np.ones(len(agents), bool)
 
-    def hear(self, innovation: np.ndarray) -> None:
-        """Take note of all broadcasts, where all are heard."""
+    def hear(self, size: np.ndarray) -> None:
+        """Take note of the size of every broadcast, where all are heard."""
 
 
 class Geometric(Censor):
     """The paper's rule: speak if ‖λ − λ̂‖ ≥ γ·εᵏ."""
 
-    def __init__(self, places: np.ndarray, count: int, gamma: float, epsilon: float) -> None:
-        super().__init__(places, count)
+    def __init__(self, gamma: float, epsilon: float) -> None:
         self._gamma, self._epsilon = gamma, epsilon
 
-    def speaking(
-        self, iteration: int, agents: np.ndarray, innovation: np.ndarray, weight: np.ndarray
-    ) -> np.ndarray:
-        """The paper's rows are in p.u.², so its λ is half of ours."""
-        return _size(innovation) / 2 >= self._gamma * self._epsilon**iteration
+    def speaking(self, iteration: int, agents: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """The paper's constraints are in p.u.², so its λ is half of ours."""
+        return size / 2 >= self._gamma * self._epsilon**iteration
 
 
-class OwnPace(Censor):
+class OwnThreshold(Censor):
     """Speak when there is more to say than last time, with last time slowly forgotten."""
 
-    def __init__(self, places: np.ndarray, count: int) -> None:
-        super().__init__(places, count)
-        self._threshold, self._largest = np.zeros((2, len(places)))
-
-    def speaking(
-        self, iteration: int, agents: np.ndarray, innovation: np.ndarray, weight: np.ndarray
-    ) -> np.ndarray:
-        """The threshold stays under a geometric ceiling, which keeps the sum of thresholds finite."""
-        size = _size(innovation, weight)
-        self._largest[agents] = largest = np.maximum(self._largest[agents], size)
-        ceiling = _CEILING_FACTOR * largest * _CEILING_DECAY**iteration
-        speaking = size > np.minimum(self._threshold[agents], ceiling)
-        self._learn(size, speaking)
+    def speaking(self, iteration: int, agents: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Every agent is always in turn."""
+        speaking = size > self._threshold
+        self._threshold = np.where(speaking, size, _FORGETTING * self._threshold)
         return speaking
 
-    def _learn(self, size: np.ndarray, speaking: np.ndarray) -> None:
-        self._threshold = np.where(speaking, size, _OWN_FORGETTING * self._threshold)
 
+class SharedThreshold(Censor):
+    """Where all hear all: speak when you have more to say than others lately had."""
 
-class SharedPace(OwnPace):
-    """Where all hear all: speak, in your turn, when you have more to say than others lately had.
-
-    Turns stop all from answering the same price at once, so a few mend what all would have overshot.
-    """
-
-    share = _TURN_SHARE
-
-    def __init__(self, places: np.ndarray, count: int, first_kw: float = 0.0) -> None:
-        super().__init__(places, count)
-        self._threshold += first_kw
-
-    def _learn(self, size: np.ndarray, speaking: np.ndarray) -> None:
-        pass
-
-    def hear(self, innovation: np.ndarray) -> None:
+    def speaking(self, iteration: int, agents: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Every agent hears the same, so all keep the same threshold."""
-        pull = min(1.0, _CROWDING * len(innovation) / self._count)
-        heard = float(_size(innovation).mean()) if pull else 0.0
-        self._threshold = (1 - pull) * _SHARED_FORGETTING * self._threshold + pull * heard
+        return size > self._threshold[agents] * fading(iteration)
+
+    def hear(self, size: np.ndarray) -> None:
+        """The more of the fleet speaks, the further the threshold moves to the mean of what it says."""
+        weight = min(1.0, _CROWDING * len(size) / self._count)
+        self._threshold = (1 - weight) * _SHARED_FORGETTING * self._threshold + weight * size.sum() / max(
+            len(size), 1
+        )
 
 
-def rule_for(rules: Welcome, shared: bool, places: np.ndarray, count: int, first_kw: float) -> Censor:
+def rule_for(rules: Welcome, shared: bool, agents: int, count: int) -> Censor:
     """The censor that the rules call for."""
     if not rules.censored:
-        return Censor(places, count)
-    if shared:
-        return SharedPace(places, count, first_kw)
-    return Geometric(places, count, rules.gamma, rules.epsilon) if rules.gamma else OwnPace(places, count)
+        return Censor(agents, count)
+    if rules.gamma:
+        return Geometric(rules.gamma, rules.epsilon)
+    return (SharedThreshold if shared else OwnThreshold)(agents, count)
 
 
-def share_in_turn(rules: Welcome) -> float:
-    """Of the agents that share prices."""
-    return SharedPace.share if rules.censored else Censor.share
-
-
-def _size(innovation: np.ndarray, weight: np.ndarray | float = 1.0) -> np.ndarray:
-    return np.sqrt((innovation * innovation * weight).sum(axis=1))
+def in_turn(places: np.ndarray, iteration: int, rules: Welcome) -> np.ndarray:
+    """Those that may speak. Turns stop all from answering one price at once, and overshooting together."""
+    return np.flatnonzero(
+        (places * _STRIDE + iteration * rules.turn_share) % 1 <= rules.share_in_turn(iteration)
+    )

@@ -1,6 +1,7 @@
-"""The five steps as the paper has them. A broadcast is a change in λ, and silence means that λ̂ stands."""
+"""The consensus form, as in the paper. A broadcast is a change in λ, and silence means that λ̂ stands."""
 
 import numpy as np
+from scipy import sparse
 
 from controllers.admm.agent.batch import Batch
 from controllers.admm.agent.censoring import Censor
@@ -9,7 +10,7 @@ from controllers.admm.agent.steps import Exchange
 from controllers.admm.messages import multipliers
 from controllers.admm.messages.downlink import Rows, with_tail
 from controllers.links.wire import Kind, frames_of
-from controllers.local.solver import Penalty, Pull, centred_q, nearest_feasible
+from controllers.local.solver import Hinge, NetworkTerms, centred_q, nearest_feasible
 from controllers.problem.coupling import Coupling
 
 _RECENCY = 6  # in the running mean, the k-th plan since the last poll weighs about k⁵
@@ -23,7 +24,7 @@ class Consensus:
         self._degree = batch.medium.graph.degree[batch.places, None].astype(float)
         self._plan, self._mean, self._averaged = batch.last_sent.copy(), batch.last_sent.copy(), 0
 
-    def watch(self, rows: Rows, coupling: Coupling) -> None:
+    def take(self, rows: Rows, coupling: Coupling) -> None:
         """A new row's ν is the agent's own load on it less the mean, so that all begin at the same price.
 
         With all rows watched from the start, ν is 0, as in the paper.
@@ -32,6 +33,7 @@ class Consensus:
         if rows.opens:
             self._announced, self._heard, self._dual = np.empty((3, len(batch.places), 0))  # λ̂ₙ, Σₘλ̂ₘ, ν
             self._c, self._bound = np.empty((2, 0))
+            self._penalty, self._slack = rows.penalty, np.zeros((len(batch.places), 0))
             self._sequence = np.zeros(len(batch.places), np.int64)
             self._repair = Repair(batch) if batch.rules.loss_probability else None
         self._rows, old, count = coupling, len(self._c), len(coupling)
@@ -48,30 +50,62 @@ class Consensus:
             self._dual = np.hstack([self._dual, dual * (price.any() or not batch.rules.all_rows)])
             self._announced = np.hstack([self._announced, price])
             self._heard = np.hstack([self._heard, self._degree * price])
+            self._slack = np.hstack([self._slack, np.zeros(price.shape)])
         self.multiplier = self._announced  # λ
+        groups, self._group = np.unique(coupling.group * coupling.steps + coupling.step, return_inverse=True)
+        self._linear = self._penalty.linear[groups // coupling.steps]
+        self._quadratic = self._count * self._penalty.quadratic[groups // coupling.steps]
+        self._weights = sparse.csr_array(
+            (1 / (2 * self._c), (np.arange(count), self._group)), (count, len(groups))
+        )
 
-    def pull(self, agents: np.ndarray) -> Pull:
-        """a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ). Every agent is always in turn."""
+    def in_turn(self, iteration: int) -> np.ndarray:
+        """All, always."""
+        return np.arange(len(self._plan))
+
+    def terms(self, agents: np.ndarray) -> NetworkTerms:
+        """a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ), less the agent's share of each slack."""
         offset = self._c * (self._degree * self._announced + self._heard) - self._dual
-        offset -= self._bound / self._count
-        self._penalty = Penalty(self._rows, 1 / (2 * self._c), 1 / self._degree[:, 0], offset)
-        return Pull(penalty=self._penalty)
+        offset -= self._bound / self._count + self._slack
+        self._hinge = Hinge(self._rows, 1 / (2 * self._c), 1 / self._degree[:, 0], offset)
+        return NetworkTerms(hinge=self._hinge)
 
-    def best(self, agents: np.ndarray, pull: Pull) -> np.ndarray:
+    def best(self, agents: np.ndarray, terms: NetworkTerms) -> np.ndarray:
         """(p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)."""
         batch = self._batch
-        self._plan = batch.solver.against(pull, agents)
+        self._plan = batch.solver.against(terms, agents)
         if batch.rules.all_rows and batch.charging.reactive_weight == 0:
-            self._plan = centred_q(batch.charging, batch.site, self._penalty, self._plan)
+            self._plan = centred_q(batch.charging, batch.site, self._hinge, self._plan)
         self._averaged += 1
         self._mean += (self._plan - self._mean) * (_RECENCY / (self._averaged + _RECENCY - 1))
         return self._plan
 
-    def innovation(self, agents: np.ndarray, pull: Pull, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """λ − λ̂ with λ = max(0, Γp + Ξq + a) / (2cd), in the norm in which ADMM contracts."""
-        pressure = np.maximum(self._rows.own_load(self._batch.site, best) + self._penalty.offset, 0)
-        self.multiplier = pressure * self._penalty.row_weight / self._degree
-        return self.multiplier - self._announced, self._c
+    def innovation(self, agents: np.ndarray, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """λ − λ̂ with λ = max(0, Γp + Ξq + a) / (2cd).
+
+        Its size is the paper's, or that in which ADMM contracts.
+        """
+        excess = self._rows.own_load(self._batch.site, best) + self._hinge.offset + self._slack
+        self._slack = self._share_of_slack(excess)
+        self.multiplier = np.maximum(excess - self._slack, 0) * self._hinge.row_weight / self._degree
+        change = self.multiplier - self._announced
+        return change, np.sqrt((change**2 * (1 if self._batch.rules.gamma else self._c)).sum(axis=1))
+
+    def _share_of_slack(self, excess: np.ndarray) -> np.ndarray:
+        """(n, M) σ ≥ 0, at which a group's λ add up to the penalty's slope at N·σ.
+
+        Newton's method ends exactly.
+        """
+        slack = np.zeros(excess.shape)
+        while True:
+            active = excess > slack
+            surplus = (excess * active) @ self._weights - self._linear * self._degree
+            if not (surplus > 0).any():
+                return slack
+            root = (surplus / (active @ self._weights + self._quadratic * self._degree))[:, self._group]
+            if (root <= slack).all():
+                return slack
+            slack = np.maximum(slack, root)
 
     def exchange(self, speakers: np.ndarray, innovation: np.ndarray, censor: Censor) -> Exchange:
         """λ̂ moves by what the message decodes to, for speaker and listeners alike."""

@@ -21,13 +21,26 @@ def parcel(charging: Charging, names: Sequence[str]) -> dict[str, Any]:
     """Some EVs' own problems, as JSON can hold them exactly."""
     fleet = {name: values.tolist() for name, values in vars(charging.fleet).items()}
     costs = charging.price.tolist(), charging.feed_in_price.tolist(), charging.kappa, charging.reactive_weight
-    return {"names": list(names), "fleet": fleet, "step_hours": charging.step_hours, "costs": costs}
+    return {
+        "names": list(names),
+        "fleet": fleet,
+        "step_hours": charging.step_hours,
+        "costs": costs,
+        "best_effort": charging.best_effort,
+    }
 
 
 def _agents(parcel: dict[str, Any]) -> Agents:
     fleet = Fleet(**{name: np.array(values) for name, values in parcel["fleet"].items()})
     price, feed_in_price, *weights = parcel["costs"]
-    charging = Charging(fleet, parcel["step_hours"], np.array(price), np.array(feed_in_price), *weights)
+    charging = Charging(
+        fleet,
+        parcel["step_hours"],
+        np.array(price),
+        np.array(feed_in_price),
+        *weights,
+        best_effort=parcel["best_effort"],
+    )
     return Agents(charging, parcel["names"])
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from controllers.admm.agent.censoring import Censor
 from controllers.admm.messages.downlink import Rows
 from controllers.links.wire import Frames
-from controllers.local.solver import Pull
+from controllers.local.solver import NetworkTerms
 from controllers.problem.coupling import Coupling
 
 Exchange = Generator[bytes, tuple[Frames, int], None]
@@ -21,17 +21,20 @@ Exchange = Generator[bytes, tuple[Frames, int], None]
 class Form(Protocol):
     """What agents make of the others from their broadcasts. Its methods are the steps."""
 
-    def watch(self, rows: Rows, coupling: Coupling) -> None:
-        """Take the operator's word on the rows."""
+    def take(self, rows: Rows, coupling: Coupling) -> None:
+        """Take the operator's word on the working set."""
 
-    def pull(self, agents: np.ndarray) -> Pull:
+    def in_turn(self, iteration: int) -> np.ndarray:
+        """The agents that may speak. `iteration` counts from 1 in each round."""
+
+    def terms(self, agents: np.ndarray) -> NetworkTerms:
         """What the rows add to these agents' costs."""
 
-    def best(self, agents: np.ndarray, pull: Pull) -> np.ndarray:
+    def best(self, agents: np.ndarray, terms: NetworkTerms) -> np.ndarray:
         """Their best plans under it."""
 
-    def innovation(self, agents: np.ndarray, pull: Pull, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What listeners do not know yet, and the weight of each of its columns."""
+    def innovation(self, agents: np.ndarray, best: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What listeners do not know yet, and its size for each agent."""
 
     def exchange(self, speakers: np.ndarray, innovation: np.ndarray, censor: Censor) -> Exchange:
         """Broadcast, and listen."""
@@ -47,11 +50,11 @@ class Form(Protocol):
 
 
 def iterate(form: Form, censor: Censor, iteration: int) -> Exchange:
-    """One iteration. `neighbours.py` has the paper's formulas, and `dual_update.py` those for one shared λ."""
-    agents = censor.in_turn(iteration)
-    pull = form.pull(agents)  # 1. a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ)
-    best = form.best(agents, pull)  # 2. (p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)
-    innovation, weight = form.innovation(agents, pull, best)  # 3. λ = max(0, Γp + Ξq + a) / (2cd)
-    speaking = censor.speaking(iteration, agents, innovation, weight)  # 4. broadcast, if λ − λ̂ is large
+    """One iteration. The formulas are those of `consensus.py`, which is the paper's form."""
+    agents = form.in_turn(iteration)
+    terms = form.terms(agents)  # 1. a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ)
+    best = form.best(agents, terms)  # 2. (p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)
+    innovation, size = form.innovation(agents, best)  # 3. λ = max(0, Γp + Ξq + a) / (2cd)
+    speaking = censor.speaking(iteration, agents, size)  # 4. broadcast, if λ − λ̂ is large
     yield from form.exchange(agents[speaking], innovation[speaking], censor)
     form.update()  # 5. ν += c·Σₘ(λ̂ₙ − λ̂ₘ)

@@ -1,6 +1,7 @@
 """What the operator says. Each message goes to every agent.
 
-A payload is its fields in order. Each is a type letter, a 4-byte count, and that many values.
+A payload is its fields in order. Each is a type letter, a 4-byte count, and that many values. Fields are
+only ever added at the end, and a listener passes over those that it does not know.
 """
 
 from dataclasses import dataclass, field, fields
@@ -15,10 +16,17 @@ from controllers.links.graph import Graph, from_pairs
 from controllers.links.medium import Medium
 from controllers.links.wire import OPERATOR, Frames, Kind, frame, malformed
 from controllers.problem.coupling import Coupling
+from controllers.problem.penalty import Penalty
 
 _TYPES = {ord(k): np.dtype(x) for k, x in zip("Bhifd", ("u1", "<i2", "<i4", "<f4", "<f8"), strict=True)}
 _LEVELS = 32767
 _NEGLIGIBLE = 1e-3  # of a row's largest sensitivity
+_FADE = 120  # iterations. Rounds on the reference cases take under half of this.
+
+
+def fading(iteration: int) -> float:
+    """From 1 to 0: censoring fades in a long round, which so ends as plain ADMM. Its sum is finite."""
+    return float(np.exp(-((iteration / _FADE) ** 2)))
 
 
 def _nothing() -> Any:
@@ -40,6 +48,11 @@ class Welcome:
     loss_probability: float = 0.0
     beacons: bool = True
     seed: int = 0
+    turn_share: float = 1.0  # of the iterations in which an agent may speak, in the sharing form
+
+    def share_in_turn(self, iteration: int) -> float:
+        """Of the agents. In a long round it rises to all."""
+        return 1 - (1 - self.turn_share) * fading(iteration)
 
     @property
     def turns_per_iteration(self) -> int:
@@ -63,7 +76,7 @@ class Roster:
     shared: bool  # all hear all, and hold one price for each row
     complete: bool
     links: np.ndarray  # otherwise, pairs of places among the active
-    afresh: bool = False  # every EV registers again, with the plan that ignores the network
+    afresh: bool = False  # unused
 
     def __post_init__(self) -> None:
         fits = len(self.members) == len(self.site) == len(self.active) and len(self.links) % 2 == 0
@@ -89,7 +102,7 @@ def _under(values: np.ndarray, limit: int) -> bool:
 
 @dataclass(frozen=True)
 class Rows:
-    """A change to the watched rows. An array that is shorter than the rows is for the last of them."""
+    """A change to the working set. An array that is shorter than the rows is for the last of them."""
 
     kind: ClassVar = Kind.ROWS
     opens: bool = False  # iterations begin, from `prices`
@@ -104,28 +117,43 @@ class Rows:
     plugged_kva: np.ndarray = _nothing()  # (S, T), for agents that share prices
     step_size: np.ndarray = _nothing()
     prices: np.ndarray = _nothing()
-    tether: np.ndarray = _nothing()  # (T,) the weight of ½|change|² from the plans that were last told
-    threshold: float = 0.0  # the first, in kW, for agents that share prices
+    tether: np.ndarray = _nothing()  # (T,) with `opens`: start from the kept plans, with this proximal weight
+    threshold: float = 0.0  # unused
+    group: np.ndarray = _nothing()  # of each new row, in the penalty
+    linear: np.ndarray = _nothing()  # with `opens`, the penalty's weights for each group
+    quadratic: np.ndarray = _nothing()
+    radius: np.ndarray = _nothing()  # (T,) with `tether`: stay within this share of the rating from them
+
+    @property
+    def penalty(self) -> Penalty:
+        """Of a message that opens a round."""
+        if len(self.linear) != len(self.quadratic) or (self.quadratic <= 0).any():
+            raise MessageError("a ROWS message from the operator is malformed")
+        return Penalty(self.linear.astype(float), self.quadratic.astype(float))
 
     def new_rows(self, sites: int, steps: int) -> Coupling:
         """The sensitivities, as they decode."""
         count = len(self.step)
         present = np.unpackbits(self.present.astype(np.uint8))[: count * sites]
-        whole = len(present) == count * sites and len(self.scale) == count
+        whole = (
+            len(present) == count * sites
+            and len(self.scale) == len(self.group) == count
+            and (self.group >= 0).all()
+        )
         if not whole or 2 * present.sum() != len(self.levels) or not _under(self.step, steps):
             raise MessageError("a ROWS message from the operator is malformed")
         row, site = np.nonzero(present.reshape(count, sites))
         values = (self.levels.astype(float) * np.repeat(self.scale[row], 2)).view(complex)
         by_site = sparse.csr_array((values, site, np.searchsorted(row, np.arange(count + 1))), (count, sites))
-        return Coupling(self.step.astype(np.int64), by_site, steps)
+        return Coupling(self.step.astype(np.int64), by_site, steps, self.group.astype(np.int64))
 
     def applied_to(self, old: Coupling, sites: int, steps: int) -> Coupling:
-        """The rows that are watched after this message."""
+        """The working set after this message."""
         if len(self.dropped) == len(old):
             return self.new_rows(sites, steps)
         if self.opens:
             old = old.only(np.delete(np.arange(len(old)), self.dropped))
-            old = Coupling(old.step - self.shift, old.by_site, steps)
+            old = Coupling(old.step - self.shift, old.by_site, steps, old.group)
         return old.followed_by(self.new_rows(sites, steps))
 
 
@@ -138,7 +166,7 @@ def with_tail(old: np.ndarray, tail: np.ndarray, count: int) -> np.ndarray:
     return values
 
 
-def packed_rows(step: np.ndarray, by_site: np.ndarray, exact: bool) -> dict[str, Any]:
+def packed_rows(step: np.ndarray, group: np.ndarray, by_site: np.ndarray, exact: bool) -> dict[str, Any]:
     """The fields of `Rows` for (m, S) Γ + jΞ. Sites that hardly move a row are left out of it."""
     size = abs(by_site)
     largest = size.max(axis=1, initial=1e-30)
@@ -146,7 +174,13 @@ def packed_rows(step: np.ndarray, by_site: np.ndarray, exact: bool) -> dict[str,
     scale = np.ones(len(step)) if exact else (largest / _LEVELS).astype(np.float32)
     levels = (by_site / scale[:, None])[present].view(float)
     levels = levels if exact else np.rint(levels).astype(np.int16)
-    return {"step": step, "scale": scale, "present": np.packbits(present), "levels": levels}
+    return {
+        "step": step,
+        "group": group.astype(np.uint8),
+        "scale": scale,
+        "present": np.packbits(present),
+        "levels": levels,
+    }
 
 
 @dataclass(frozen=True)
@@ -158,13 +192,8 @@ class Poll:
     mean: bool = False  # offer the recent mean of the plans, not the last
     prices: np.ndarray = _nothing()  # (M,): what would you save by your best reply to these?
     allowance: float = 0.0  # an EV with no new plan, and no more than this to save, stays silent
-    weights: np.ndarray = _nothing()  # (M,) once or more: how far could you lower this sum of rows?
-
-    def weight_count(self, rows: int) -> int:
-        """How many sums are asked about."""
-        if len(self.prices) not in (0, rows) or len(self.weights) % max(rows, 1):
-            raise MessageError("a POLL message from the operator is malformed")
-        return len(self.weights) // max(rows, 1)
+    weights: np.ndarray = _nothing()  # unused
+    rule: int = 0  # if not 0, take up the plan of this fallback, and tell it
 
 
 @dataclass(frozen=True)
@@ -182,14 +211,22 @@ class Keep:
 
 
 @dataclass(frozen=True)
+class Aside:
+    """Put a copy of the kept plans aside, so that a search can leave them and lose nothing."""
+
+    kind: ClassVar = Kind.ASIDE
+    back: bool = False  # instead, keep that copy again
+
+
+@dataclass(frozen=True)
 class Stop:
     """It is over. Every EV confirms the schedule that it keeps."""
 
     kind: ClassVar = Kind.STOP
 
 
-Downlink = Welcome | Roster | Rows | Poll | Pause | Keep | Stop
-_BY_KIND: dict[int, Any] = {x.kind: x for x in (Welcome, Roster, Rows, Poll, Pause, Keep, Stop)}
+Downlink = Welcome | Roster | Rows | Poll | Pause | Keep | Aside | Stop
+_BY_KIND: dict[int, Any] = {x.kind: x for x in (Welcome, Roster, Rows, Poll, Pause, Keep, Aside, Stop)}
 
 
 def encode(message: Downlink) -> bytes:
@@ -219,7 +256,7 @@ def _decoded(frames: Frames, i: int) -> Downlink:
             values[each.name] = each.type(found.item()) if each.type in (int, bool, float) else found
             if each.name == "protocol":
                 check_protocol(values["protocol"], "the operator")
-        if at == len(payload) and all(np.isfinite(x).all() for x in values.values()):
+        if all(np.isfinite(x).all() for x in values.values()):
             return kind(**values)
     except (KeyError, IndexError, ValueError) as error:
         raise malformed(frames, i) from error

@@ -13,7 +13,7 @@ from controllers.jit import compiled
 from controllers.links.wire import HEADER_BYTES, Frames, Kind, malformed, put_header
 
 UNIT = 2.0**-24
-REGISTERED = ("protocol", "first_step", "end_step", "inverter_kva", "reactive", "stiffness")
+REGISTERED = ("protocol", "first_step", "end_step", "inverter_kva", "reactive", "curvature")
 """The figures of a registration."""
 _LONGEST = 9  # bytes of a varint
 

@@ -4,25 +4,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from controllers.admm.agent.censoring import share_in_turn
 from controllers.admm.dual_update import DualUpdate
 from controllers.admm.messages import downlink, plans
-from controllers.admm.messages.downlink import Keep, Pause, Poll, Roster, Rows, Stop, Welcome
+from controllers.admm.messages.downlink import Aside, Keep, Pause, Poll, Roster, Rows, Stop, Welcome
 from controllers.admm.operator.registry import Registry
 from controllers.links.link import Link
 from controllers.links.wire import Frames, Kind
 from controllers.problem.coupling import Coupling
 
-_SAMPLE_OF_PRICES, _SAMPLE_OF_REGRETS = 3, 8  # agents
+_SAMPLE = 8  # agents, whose mean is then good to about a third of their spread
 
 
 class Channel:
-    """Keeps the registry, and the dual_update where plans can be overheard."""
+    """Keeps the registry, and the dual update where plans can be overheard."""
 
     def __init__(self, link: Link, rules: Welcome, names: Sequence[str]) -> None:
         self._link, self.rules, self.registry = link, rules, Registry(names, rules.horizon_steps)
         self._outbox: list[downlink.Downlink] = [rules]
-        self.dual_update: DualUpdate | None = None
+        self.dual: DualUpdate | None = None
 
     def _turn(self, *messages: downlink.Downlink) -> Frames:
         sent, self._outbox = [*self._outbox, *messages], []
@@ -31,9 +30,9 @@ class Channel:
     def enrol(self, roster: Roster) -> None:
         """Say who takes part, and take their registrations."""
         self._link.medium = roster.medium(self.rules)
-        self.graph, self.dual_update = (
+        self.graph, self.dual = (
             self._link.medium.graph,
-            DualUpdate(share_in_turn(self.rules)) if roster.shared else None,
+            DualUpdate(self.rules) if roster.shared else None,
         )
         self.registry.enrol(roster, self._turn(roster))
 
@@ -41,43 +40,34 @@ class Channel:
         """Send this with the next turn."""
         self._outbox.append(rows)
         self._rows = len(coupling)
-        if self.dual_update:
-            self.dual_update.watch(rows, coupling)
+        if self.dual:
+            self.dual.take(rows, coupling)
 
     def listen(self) -> None:
         """Let the agents make one iteration."""
         heard = self._turn()
         for _ in range(self.rules.turns_per_iteration - 1):
             self._turn()
-        if self.dual_update:
-            self.dual_update.hear(
-                self.registry.note(plans.decode(heard.of(Kind.PLAN), 0, self.registry.steps))
-            )
-            self.dual_update.update()
+        if self.dual:
+            self.dual.update(self.registry.note(plans.decode(heard.of(Kind.PLAN), 0, self.registry.steps)))
 
-    def _some(self, count: int, turn: int = 0) -> np.ndarray:
+    def _some(self, turn: int = 0) -> np.ndarray:
         active = self.registry.active
-        return active[np.unique((np.arange(count) * len(active) // count + turn) % len(active))]
+        return active[np.unique((np.arange(_SAMPLE) * len(active) // _SAMPLE + turn) % len(active))]
 
-    def prices(self) -> np.ndarray:
+    def multipliers(self) -> np.ndarray:
         """(M,) λ: overheard, or else the mean of what a few agents answer."""
-        if self.dual_update or not self._rows:
-            return self.dual_update.price if self.dual_update else np.empty(0)
-        heard = self._turn(Poll(sample=self._some(_SAMPLE_OF_PRICES))).of(Kind.PRICES)
+        if self.dual or not self._rows:
+            return self.dual.multipliers if self.dual else np.empty(0)
+        heard = self._turn(Poll(sample=self._some())).of(Kind.PRICES)
         return plans.decode(heard, self._rows, 0).figures.mean(axis=0).clip(0)
 
     def ask(self, poll: Poll) -> plans.Reports:
-        """Note the plans in the answers. Their figures are regret, then one for each set of weights."""
+        """Note the plans in the answers. Their one figure is the regret."""
         heard = self._turn(poll).of(Kind.ANSWER)
-        said = plans.decode(heard, 1 + poll.weight_count(self._rows), self.registry.steps)
+        said = plans.decode(heard, 1, self.registry.steps)
         self.registry.note(said)
         return said
-
-    def utmost(self, weights: np.ndarray) -> np.ndarray:
-        """(n, S): how far each site's EVs could lower each of the sums of rows with these weights."""
-        said, roster = self.ask(Poll(mean=True, weights=weights.ravel())), self.registry.roster
-        site = roster.site[np.searchsorted(roster.members, said.sender)]
-        return np.array([np.bincount(site, x, roster.sites) for x in said.figures.T[1:]])
 
     def regret(self, prices: np.ndarray, silent_share: float) -> float:
         """At least what all would save by their best replies. All together may keep silent about a share."""
@@ -87,13 +77,10 @@ class Channel:
         ).figures
         return float(answers.sum()) + silent_share * (1 - len(answers) / count)
 
-    def likely_regret(self, prices: np.ndarray, turn: int) -> float:
-        """The same, judged from a few agents. It is 0 for a fleet so small that all may as well be asked."""
-        count = len(self.registry.active)
-        if count < 3 * _SAMPLE_OF_REGRETS:
-            return 0.0
-        poll = Poll(sample=self._some(_SAMPLE_OF_REGRETS, turn), prices=prices.astype(np.float32))
-        return count * float(self.ask(poll).figures.mean())
+    def sampled_regret(self, prices: np.ndarray, turn: int) -> float:
+        """The same, estimated from a few agents, to tell whether it is worth asking all."""
+        poll = Poll(sample=self._some(turn), prices=prices.astype(np.float32))
+        return len(self.registry.active) * float(self.ask(poll).figures.mean())
 
     def pause(self) -> None:
         """End the iterations."""
@@ -103,6 +90,11 @@ class Channel:
         """Make the plans that were last told the ones to run."""
         self.registry.keep()
         self._outbox.append(Keep())
+
+    def aside(self, back: bool) -> None:
+        """Put the kept plans aside, or take them back."""
+        self.registry.aside(back)
+        self._outbox.append(Aside(back))
 
     def stop(self) -> None:
         """Collect the final schedules."""

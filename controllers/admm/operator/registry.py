@@ -20,6 +20,7 @@ class Registry:
         self.last_sent, self.kept, self.registered = np.zeros((3, len(names), horizon_steps), complex)
         self._figures = {name: np.full(len(names), np.nan) for name in plans.REGISTERED}
         self.window = slice(0, 0)
+        self._aside = self.kept.copy()
 
     def enrol(self, roster: Roster, heard: Frames) -> None:
         """Take the registrations that answer a roster."""
@@ -72,7 +73,7 @@ class Registry:
             self.last_sent[roster.members[off], self.window], roster.site[off], roster.sites
         )
         self.reactive = bool(figures["reactive"][self.active].any())
-        self.stiffness = float(np.median(figures["stiffness"][self.active])) if len(kva) else 1.0
+        self.curvature = float(np.median(figures["curvature"][self.active])) if len(kva) else 1.0
         self.typical_kva = float(np.median(kva)) if len(kva) else 1.0
 
     @property
@@ -96,6 +97,15 @@ class Registry:
     def keep(self) -> None:
         """As the agents do on `Keep`."""
         self.kept[:, self.window] = self.last_sent[:, self.window]
+
+    def aside(self, back: bool) -> None:
+        """As they do on `Aside`."""
+        self.kept[:] = self._aside[:] = self._aside if back else self.kept
+
+    def revert(self) -> None:
+        """As they do when a round opens with a trust region."""
+        self.last_sent[:, self.window] = self.kept[:, self.window]
+        self._add_up()
 
     def confirm(self, heard: Frames) -> None:
         """The schedules that the EVs will run must be the ones that were judged."""
