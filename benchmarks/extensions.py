@@ -6,9 +6,9 @@ from typing import Any
 import cosim
 from benchmarks.common import run_case, table
 from controllers.central import Central
-from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
-from cosim.inputs.prices import read_prices
+from cosim.inputs.series.prices import read_prices
+from cosim.inputs.time.horizon import make_horizon
 from tests import data
 from tests.problems import assert_own_limits, negotiated, random_problem, reference_optimum
 

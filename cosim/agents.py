@@ -6,10 +6,10 @@ from controllers.admm.agent.agents import Agents
 from controllers.links.federation import Address, library, serve
 from controllers.problem.evs import Charging
 from cosim.errors import InputError, public_errors
-from cosim.inputs.fleet import as_arrays, read_fleet
-from cosim.inputs.horizon import make_horizon
+from cosim.inputs.fleet.table import as_arrays, read_fleet
 from cosim.inputs.notes import Notes
-from cosim.inputs.prices import read_prices
+from cosim.inputs.series.prices import read_prices
+from cosim.inputs.time.horizon import make_horizon
 from cosim.scenario.model import ControllerSettings, Scenario
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from controllers.problem.limits import ThermalLimits, VoltageLimits
 from controllers.problem.statement import Problem
 from cosim.errors import InputError, public_errors
-from cosim.inputs.fleet import as_arrays, read_fleet
-from cosim.inputs.forecasts import read_forecast
-from cosim.inputs.horizon import Horizon
-from cosim.inputs.loads import read_demand
+from cosim.inputs.fleet.table import as_arrays, read_fleet
 from cosim.inputs.notes import Notes
-from cosim.inputs.prices import read_prices
+from cosim.inputs.series.forecasts import read_forecast
+from cosim.inputs.series.loads import read_demand
+from cosim.inputs.series.prices import read_prices
+from cosim.inputs.time.horizon import Horizon
 from cosim.progress import Progress
 from cosim.scenario.model import LimitSettings, Scenario
 from feeders.linear.sensitivity import lindistflow, median_step

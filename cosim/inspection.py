@@ -5,13 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 from cosim.errors import InputError, public_errors
-from cosim.inputs.fleet import read_fleet
-from cosim.inputs.forecasts import read_forecast
-from cosim.inputs.horizon import make_horizon
+from cosim.inputs.fleet.table import read_fleet
 from cosim.inputs.links import read_topology
-from cosim.inputs.loads import read_demand
 from cosim.inputs.notes import Notes
-from cosim.inputs.prices import read_prices
+from cosim.inputs.series.forecasts import read_forecast
+from cosim.inputs.series.loads import read_demand
+from cosim.inputs.series.prices import read_prices
+from cosim.inputs.time.horizon import make_horizon
 from cosim.scenario.file import input_files, load_scenario
 from cosim.scenario.model import Scenario
 from feeders.model import Feeder

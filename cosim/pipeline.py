@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 from cosim.case import build_case, build_forecast
 from cosim.control import checked, named_controller
 from cosim.errors import public_errors
-from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
 from cosim.inputs.schedules import read_schedule
+from cosim.inputs.time.horizon import make_horizon
 from cosim.loops.controller import Callback, Controller
 from cosim.loops.correction import correct_until_it_holds
 from cosim.loops.rolling import plan_on, roll

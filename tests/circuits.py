@@ -4,8 +4,8 @@ import numpy as np
 
 import cosim
 from cosim.case import build_case
-from cosim.inputs.horizon import make_horizon
 from cosim.inputs.notes import Notes
+from cosim.inputs.time.horizon import make_horizon
 from cosim.progress import Progress
 
 SOURCE = "Clear\nNew Circuit.small bus1=head basekv=0.4 pu=1 MVAsc3=1e6 MVAsc1=1e6\n"

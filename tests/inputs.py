@@ -5,11 +5,11 @@ from functools import cache
 import numpy as np
 
 import cosim
-from cosim.inputs.fleet import read_fleet
-from cosim.inputs.horizon import make_horizon
-from cosim.inputs.loads import read_demand
+from cosim.inputs.fleet.table import read_fleet
 from cosim.inputs.notes import Notes
-from cosim.inputs.prices import read_prices
+from cosim.inputs.series.loads import read_demand
+from cosim.inputs.series.prices import read_prices
+from cosim.inputs.time.horizon import make_horizon
 from feeders.opendss.loader import load_feeder
 
 ieee13 = cache(lambda: load_feeder("builtin:ieee13"))

@@ -10,7 +10,7 @@ from controllers.links.graph import Graph, Topology
 from controllers.links.outages import Outage
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.notes import Notes
-from cosim.inputs.tables import read_table
+from cosim.inputs.tables.table import read_table
 from cosim.outputs.spreadsheet import unguarded
 from cosim.scenario.model import ControllerSettings, TableSettings
 from feeders.model import Feeder, bus_of

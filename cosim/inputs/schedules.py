@@ -7,8 +7,8 @@ from controllers.problem.statement import Problem
 from controllers.schedule import Schedule
 from cosim.errors import all_at_once
 from cosim.inputs.notes import Notes
-from cosim.inputs.numbers import numbers, quantity
-from cosim.inputs.tables import read_table
+from cosim.inputs.tables.numbers import numbers, quantity
+from cosim.inputs.tables.table import read_table
 from cosim.scenario.model import TableSettings
 
 _COLUMNS = {

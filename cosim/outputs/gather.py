@@ -12,8 +12,8 @@ from controllers.admm.record import Record
 from controllers.rules.open_loop import uncontrolled
 from cosim.case import Forecast
 from cosim.control import communication, iteration_table
-from cosim.inputs.horizon import Horizon
 from cosim.inputs.notes import Notes
+from cosim.inputs.time.horizon import Horizon
 from cosim.loops.correction import Corrected
 from cosim.outputs import checks
 from cosim.outputs.keeping import kept_inputs

@@ -6,8 +6,8 @@ import numpy as np
 
 from cosim.case import Forecast, with_rated_in_reach
 from cosim.control import named_controller
-from cosim.inputs.forecasts import in_words
 from cosim.inputs.notes import Notes
+from cosim.inputs.series.forecasts import in_words
 from cosim.loops.correction import correct_until_it_holds
 from cosim.loops.rolling import Log
 from cosim.outputs.gather import Finished

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import public_errors
-from cosim.inputs.files import read_bytes
-from cosim.inputs.horizon import Horizon
 from cosim.inputs.notes import Notes
+from cosim.inputs.tables.files import read_bytes
+from cosim.inputs.time.horizon import Horizon
 from cosim.outputs.spreadsheet import as_csv
 from cosim.scenario.file import as_toml, input_files
 from cosim.scenario.model import FleetSettings, LoadSettings, Scenario, TariffSettings

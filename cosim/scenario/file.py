@@ -14,7 +14,7 @@ import tomli_w
 from pydantic import BaseModel, ValidationError
 
 from cosim.errors import InputError, all_at_once
-from cosim.inputs.files import read_text
+from cosim.inputs.tables.files import read_text
 from cosim.scenario.model import Scenario
 
 EXAMPLES = Path(__file__).parents[1] / "examples"

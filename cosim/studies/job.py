@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 
 from cosim.errors import CosimError, public_errors
-from cosim.inputs.files import read_bytes
+from cosim.inputs.tables.files import read_bytes
 from cosim.scenario.file import as_toml, input_files, with_overrides
 from cosim.scenario.model import Scenario
 

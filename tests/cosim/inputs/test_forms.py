@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.inputs import files
+from cosim.inputs.tables import files
 from tests.inputs import fleet_of
 
 CLEAN = """ev_id,node,arrival,departure,capacity_kwh,\

@@ -3,10 +3,10 @@
 from dataclasses import replace
 
 from cosim.errors import InputError
-from cosim.inputs.dates import DAY
-from cosim.inputs.horizon import Horizon
-from cosim.inputs.loads import read_demand
 from cosim.inputs.notes import Notes
+from cosim.inputs.series.loads import read_demand
+from cosim.inputs.time.dates import DAY
+from cosim.inputs.time.horizon import Horizon
 from cosim.scenario.model import LoadSettings, Scenario
 from feeders.model import Feeder
 from feeders.opendss.demand import Demand

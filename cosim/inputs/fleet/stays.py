@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from cosim.inputs.dates import DAY, joined, read_stamps
-from cosim.inputs.horizon import Horizon, stay_instants
-from cosim.inputs.rows import data_rows
-from cosim.inputs.tables import Table
-from cosim.inputs.timing import HOURS, MINUTES, kind_of_time
-from cosim.inputs.words import says
-from cosim.inputs.zones import named_zone
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.words import says
+from cosim.inputs.time.dates import DAY, joined, read_stamps
+from cosim.inputs.time.horizon import Horizon, stay_instants
+from cosim.inputs.time.rows import data_rows
+from cosim.inputs.time.timing import HOURS, MINUTES, kind_of_time
+from cosim.inputs.time.zones import named_zone
 
 _ARRIVE = (
     "(arrival|arrive|arrived|start|started|startplugin|plugin|pluggedin|connect|connected|connection|begin|created|"

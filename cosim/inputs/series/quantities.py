@@ -6,11 +6,11 @@ from collections.abc import Collection
 import numpy as np
 
 from cosim.errors import InputError
-from cosim.inputs.numbers import is_numeric, measured
-from cosim.inputs.tables import Table
-from cosim.inputs.timing import kind_of_time
-from cosim.inputs.units import CURRENCY, is_real, stated_unit
-from cosim.inputs.words import BRACKETS, plain, says, words
+from cosim.inputs.tables.numbers import is_numeric, measured
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.units import CURRENCY, is_real, stated_unit
+from cosim.inputs.tables.words import BRACKETS, plain, says, words
+from cosim.inputs.time.timing import kind_of_time
 
 # Whole words, and parts of words. The first kinds hold whatever the unit; the rest yield to real power.
 _DECISIVE = {

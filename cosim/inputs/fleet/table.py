@@ -5,13 +5,13 @@ import pandas as pd
 
 from controllers.problem.evs import Fleet
 from cosim.errors import InputError, all_at_once
-from cosim.inputs.horizon import Horizon
-from cosim.inputs.logs import LOG_COLUMNS, fleet_from_log
+from cosim.inputs.fleet.logs import LOG_COLUMNS, fleet_from_log
+from cosim.inputs.fleet.stays import STAY_COLUMNS, read_stays
+from cosim.inputs.fleet.synthetic import check_size, generated_fleet, placed
 from cosim.inputs.notes import Notes, first_few
-from cosim.inputs.numbers import numbers, quantity
-from cosim.inputs.stays import STAY_COLUMNS, read_stays
-from cosim.inputs.synthetic import check_size, generated_fleet, placed
-from cosim.inputs.tables import Table, read_table
+from cosim.inputs.tables.numbers import numbers, quantity
+from cosim.inputs.tables.table import Table, read_table
+from cosim.inputs.time.horizon import Horizon
 from cosim.scenario.model import FleetSettings
 from feeders.model import Feeder
 

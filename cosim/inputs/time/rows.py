@@ -5,9 +5,9 @@ import re
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.dates import is_stamp
-from cosim.inputs.tables import Table
-from cosim.inputs.words import MISSING, says
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.words import MISSING, says
+from cosim.inputs.time.dates import is_stamp
 
 _SUMMARY = (
     "(sub|grand)?totals?|sum|average|avg|mean|median|min(imum)?|max(imum)?|peak|count|"

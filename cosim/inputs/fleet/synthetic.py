@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.inputs.dates import DAY
-from cosim.inputs.horizon import Horizon, minute_of_day
 from cosim.inputs.notes import Notes
+from cosim.inputs.time.dates import DAY
+from cosim.inputs.time.horizon import Horizon, minute_of_day
 from cosim.scenario.model import MAX_EV_STEPS, MAX_EVS, FleetSettings
 from feeders import points
 from feeders.model import Feeder

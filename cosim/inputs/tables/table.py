@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.inputs.files import MAX_CELLS, Reading, Row, readings
 from cosim.inputs.notes import Notes
-from cosim.inputs.units import UNIT_LABEL, is_unit
-from cosim.inputs.words import BRACKETS, plain
-from cosim.inputs.zones import named_zone
+from cosim.inputs.tables.files import MAX_CELLS, Reading, Row, readings
+from cosim.inputs.tables.units import UNIT_LABEL, is_unit
+from cosim.inputs.tables.words import BRACKETS, plain
+from cosim.inputs.time.zones import named_zone
 from cosim.outputs.spreadsheet import unguarded
 from cosim.scenario.model import TableSettings
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element, ParseError
 
-from cosim.inputs.published.channels import Channel, net_rows, wall_clock
+from cosim.inputs.tables.published.channels import Channel, net_rows, wall_clock
 
 _WATT_HOURS, _WATTS = "72", "38"  # uom
 _EXPORTED = {"0": False, "1": False, "4": False, "19": True}  # flowDirection: none, forward, net, reverse

@@ -7,7 +7,7 @@ import re
 import zoneinfo
 
 from cosim.errors import InputError
-from cosim.inputs.words import words
+from cosim.inputs.tables.words import words
 
 # Hours ahead of UTC. Beside a single time, each of these means just that.
 _FIXED = {

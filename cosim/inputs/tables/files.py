@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from cosim.errors import InputError
-from cosim.inputs.published import green_button, nem12, records
+from cosim.inputs.tables.published import green_button, nem12, records
 
 MAX_FILE_BYTES = 250_000_000
 MAX_CELLS = 50_000_000

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.inputs.dates import DAY, clock_seconds, read_stamps
-from cosim.inputs.horizon import Horizon, numbered
-from cosim.inputs.numbers import measured
-from cosim.inputs.rows import data_rows
-from cosim.inputs.series import Timing, around_horizon
-from cosim.inputs.tables import Table
-from cosim.inputs.timing import END, HOURS, START, kind_of_time, with_one_date
-from cosim.inputs.words import BRACKETS, says
+from cosim.inputs.tables.numbers import measured
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.words import BRACKETS, says
+from cosim.inputs.time.dates import DAY, clock_seconds, read_stamps
+from cosim.inputs.time.horizon import Horizon, numbered
+from cosim.inputs.time.rows import data_rows
+from cosim.inputs.time.steps import Timing, around_horizon
+from cosim.inputs.time.timing import END, HOURS, START, kind_of_time, with_one_date
 from cosim.scenario.model import SeriesSettings
 
 _NUMBERED = re.compile(

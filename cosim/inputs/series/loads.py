@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.inputs.horizon import Horizon
-from cosim.inputs.meters import COLUMNS, read_meters
 from cosim.inputs.notes import Notes
-from cosim.inputs.quantities import bare_name
-from cosim.inputs.tables import Table, read_table
+from cosim.inputs.series.meters import COLUMNS, read_meters
+from cosim.inputs.series.quantities import bare_name
+from cosim.inputs.tables.table import Table, read_table
+from cosim.inputs.time.horizon import Horizon
 from cosim.scenario.model import LoadSettings
 from feeders.model import Feeder
 from feeders.opendss.demand import Demand, Follows, nominal_kva, unchanged

@@ -6,14 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.dates import DAY, Stamps, clock_seconds, halves, is_stamp, joined, parse_stamp, read_stamps
-from cosim.inputs.horizon import Horizon, numbered
-from cosim.inputs.numbers import numbers
-from cosim.inputs.rows import data_rows
-from cosim.inputs.series import Timing, around_horizon
-from cosim.inputs.tables import Table
-from cosim.inputs.words import MISSING, plain, says
-from cosim.inputs.zones import named_zone
+from cosim.inputs.tables.numbers import numbers
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.words import MISSING, plain, says
+from cosim.inputs.time.dates import (
+    DAY,
+    Stamps,
+    clock_seconds,
+    halves,
+    is_stamp,
+    joined,
+    parse_stamp,
+    read_stamps,
+)
+from cosim.inputs.time.horizon import Horizon, numbered
+from cosim.inputs.time.rows import data_rows
+from cosim.inputs.time.steps import Timing, around_horizon
+from cosim.inputs.time.zones import named_zone
 from cosim.scenario.model import SeriesSettings
 
 _ZONE = "(utc|gmt|local|cet)?"

@@ -7,9 +7,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.dates import DAY, Stamps
-from cosim.inputs.horizon import Horizon, file_zone, localised
-from cosim.inputs.tables import Table
+from cosim.inputs.tables.table import Table
+from cosim.inputs.time.dates import DAY, Stamps
+from cosim.inputs.time.horizon import Horizon, file_zone, localised
 from cosim.scenario.model import SeriesSettings
 
 _NEAR = 2 * DAY  # rows further from the horizon are not judged

@@ -5,14 +5,14 @@ import re
 import numpy as np
 
 from cosim.errors import InputError
-from cosim.inputs.days import read_days
-from cosim.inputs.horizon import Horizon, minute_of_day
 from cosim.inputs.notes import Notes, first_few
-from cosim.inputs.numbers import is_numeric, measured
-from cosim.inputs.series import on_steps
-from cosim.inputs.tables import Table, read_table
-from cosim.inputs.timing import TIME_COLUMNS, read_timing
-from cosim.inputs.words import says
+from cosim.inputs.series.days import read_days
+from cosim.inputs.tables.numbers import is_numeric, measured
+from cosim.inputs.tables.table import Table, read_table
+from cosim.inputs.tables.words import says
+from cosim.inputs.time.horizon import Horizon, minute_of_day
+from cosim.inputs.time.steps import on_steps
+from cosim.inputs.time.timing import TIME_COLUMNS, read_timing
 from cosim.scenario.model import Band, TariffSettings
 
 _COLUMNS = TIME_COLUMNS | {

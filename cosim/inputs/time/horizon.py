@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
-from cosim.inputs.dates import DAY, Stamps, clock_seconds, parse_stamp
-from cosim.inputs.tables import Table
-from cosim.inputs.zones import time_zone
+from cosim.inputs.tables.table import Table
+from cosim.inputs.time.dates import DAY, Stamps, clock_seconds, parse_stamp
+from cosim.inputs.time.zones import time_zone
 from cosim.scenario.model import HorizonSettings
 
 

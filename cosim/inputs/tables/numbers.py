@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import all_at_once
-from cosim.inputs.tables import Table
-from cosim.inputs.units import UNIT_LABEL, is_unit, spelt, split_unit, stated_unit, to_kilo
-from cosim.inputs.words import MISSING, plain
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.units import UNIT_LABEL, is_unit, spelt, split_unit, stated_unit, to_kilo
+from cosim.inputs.tables.words import MISSING, plain
 
 _SPACES = re.compile(r"(?<=\d)[\s'](?=\d{3}\b)")
 

@@ -6,16 +6,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cosim.inputs import quantities
-from cosim.inputs.days import Days, read_days
-from cosim.inputs.horizon import Horizon
 from cosim.inputs.notes import Notes, first_few
-from cosim.inputs.numbers import in_one_unit, is_numeric, measured
-from cosim.inputs.series import Kind, Timing, on_steps
-from cosim.inputs.tables import Table
-from cosim.inputs.timing import TIME_COLUMNS, read_timing
-from cosim.inputs.units import is_real, spelt, stated_unit, to_kilo
-from cosim.inputs.words import plain, says
+from cosim.inputs.series import quantities
+from cosim.inputs.series.days import Days, read_days
+from cosim.inputs.tables.numbers import in_one_unit, is_numeric, measured
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.units import is_real, spelt, stated_unit, to_kilo
+from cosim.inputs.tables.words import plain, says
+from cosim.inputs.time.horizon import Horizon
+from cosim.inputs.time.steps import Kind, Timing, on_steps
+from cosim.inputs.time.timing import TIME_COLUMNS, read_timing
 from cosim.scenario.model import LoadSettings
 
 _UNIT = "([km]?wh?)?"

@@ -6,8 +6,8 @@ import math
 import re
 from typing import Any
 
-from cosim.inputs.published.channels import Channel, net_rows, wall_clock
-from cosim.inputs.units import to_kilo
+from cosim.inputs.tables.published.channels import Channel, net_rows, wall_clock
+from cosim.inputs.tables.units import to_kilo
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 # By the first letter of a channel's suffix. The others are check meters, totals, or not real energy.

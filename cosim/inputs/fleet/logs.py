@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from cosim.inputs.horizon import Horizon
+from cosim.inputs.fleet.synthetic import asked_size, check_size, deliverable_kwh, placed, with_batteries
 from cosim.inputs.notes import Notes, first_few
-from cosim.inputs.numbers import in_one_unit, measured, numbers, quantity
-from cosim.inputs.synthetic import asked_size, check_size, deliverable_kwh, placed, with_batteries
-from cosim.inputs.tables import Table
-from cosim.inputs.units import spelt, to_kilo
+from cosim.inputs.tables.numbers import in_one_unit, measured, numbers, quantity
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.units import spelt, to_kilo
+from cosim.inputs.time.horizon import Horizon
 from cosim.scenario.model import FleetSettings
 from feeders.model import Feeder
 

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import all_at_once
-from cosim.inputs.tables import Table
-from cosim.inputs.words import MISSING, plain, says
-from cosim.inputs.zones import named_zone, offset_seconds
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.words import MISSING, plain, says
+from cosim.inputs.time.zones import named_zone, offset_seconds
 
 DAY = 86_400
 _MONTHS = (

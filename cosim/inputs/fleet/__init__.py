@@ -1,0 +1,1 @@
+"""The EVs: from a fleet table, from a charging log, or generated."""

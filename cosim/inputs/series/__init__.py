@@ -1,0 +1,1 @@
+"""Loads, prices and forecasts."""
