@@ -19,6 +19,7 @@ from cosim.progress import Progress
 from cosim.scenario.model import LimitSettings, Scenario
 from feeders.linear.sensitivity import lindistflow, median_step
 from feeders.model import Feeder
+from feeders.opendss.diagnosis import cause_of_failure
 from feeders.opendss.loader import load_feeder
 from feeders.opendss.powerflow import Flow, solve_horizon
 from feeders.opendss.series import Grid
@@ -170,10 +171,9 @@ def solve_baseline(grid: Grid, horizon: Horizon, origin: str) -> Flow:
     baseline = solve_horizon(grid, idle, idle)
     if len(failed := np.flatnonzero(~baseline.converged)):
         raise InputError(
-            f"{origin}: even without EVs the power flow or its controls do not settle in "
+            f"{origin}: even without EVs the power flow does not settle in "
             f"{len(failed)} steps, "
-            f"first at {horizon.labels[failed[0]]}. Lower load.scale, or check the load's unit and "
-            "the controls."
+            f"first at {horizon.labels[failed[0]]}. {cause_of_failure(grid, failed[0])}"
         )
     return baseline
 

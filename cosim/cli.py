@@ -74,6 +74,10 @@ def _reported() -> Iterator[None]:
         raise typer.Exit(3) from error
 
 
+def _notice(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
 def _is_interrupt(error: BaseException | None) -> bool:
     """Compiled code wraps an interrupt in an error of its own."""
     return error is not None and (
@@ -255,6 +259,7 @@ def study(
                 scheduler,
                 lambda done, total: show(f"{done} of {total} runs", completed=done, total=total),
                 reports=not no_report,
+                on_notice=_notice,
             )
         for row in table[table["verdict"] == "error"].itertuples():
             print(f"Run {row.run} could not finish: {row.reason}", file=sys.stderr)

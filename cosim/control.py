@@ -51,6 +51,7 @@ def named_controller(
         exact_messages=chosen.encoding == "exact",
         tolerance_pu=tolerance_pu,
         repair=chosen.beacons,
+        terms_digest=case.problem.terms_digest,
         turn_share=chosen.turn_share or (TURN_SHARE if chosen.name == "cc-admm" else 1.0),
         outages=read_outages(chosen, fleet, None if rolling or not chosen.failures else topology(order)),
         **chosen.model_dump(

@@ -21,7 +21,17 @@ from validation.summary import EVERYTHING_SENT, FORMAT_VERSION, Summary
 REPORT = "report.html"
 _TABLES = ("schedule", "voltages", "iterations", "fleet", "violations")
 _TEXT_COLUMNS = ("ev_id", "node", "point", "time", "arrival", "departure", "cause")
-_COUNT_COLUMNS = ("step", "round", "iteration", "broadcasts", "bytes", "messages", "rows", *EVERYTHING_SENT)
+_COUNT_COLUMNS = (
+    "phases",
+    "step",
+    "round",
+    "iteration",
+    "broadcasts",
+    "bytes",
+    "messages",
+    "rows",
+    *EVERYTHING_SENT,
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,6 +52,11 @@ class Load:
     fixed: bool  # it follows no shape
     voltage_exponents: tuple[float, float]  # P and Q vary as V to these powers
 
+    @property
+    def generates(self) -> bool:
+        """Whether it stands for generation, which is no customer."""
+        return self.kw < 0
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -124,6 +129,9 @@ class Feeder:
     data_files: dict[str, bytes]
     frequency_hz: float
     load_multiplier: float
+    mode: str  # "yearly", "daily" or "duty": whose shapes the elements follow
+    asked_mode: str  # the same by the script's own word, or "" if it has none
+    solver_settings: str  # a command
     controls_off: bool
     seasonal: bool  # ratings change with the season
     network: Network

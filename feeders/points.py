@@ -12,6 +12,8 @@ from scipy import sparse
 from feeders.errors import FeederError
 from feeders.model import GROUND, Feeder, Leg, Load, Nodes, bus_of
 
+_ONE_LEG_V = 150  # under this, a supply is one leg of a North American one
+
 
 @dataclass(frozen=True)
 class Points:
@@ -152,8 +154,8 @@ def watched_points(feeder: Feeder, sites: Sites | None = None, everywhere: bool 
 def sockets(feeder: Feeder, load: Load) -> list[str]:
     """Where a single-phase charger at this customer could connect.
 
-    That is across both halves of a centre tap if there is one, and otherwise as the load is connected, unless
-    its return is one that no charger could use.
+    That is across both halves of a centre tap, or two phases of a 120 V star. Otherwise it is as the load is
+    connected, unless its return is one that no charger could use.
     """
     nodes = feeder.nodes
     legs = [leg for leg in load.legs if is_energised(nodes, leg)]
@@ -162,15 +164,28 @@ def sockets(feeder: Feeder, load: Load) -> list[str]:
     supply = _supply_legs(nodes, bus := bus_of(nodes.names[legs[0][0]]))
     phases = [node for node in nodes.of_bus[bus] if nodes.live[node]]
     halves = [pair for pair in combinations(phases, 2) if nodes.split[pair[0]] and opposed(nodes, pair)]
+    if not halves and nodes.base_v[legs[0][0]] * span(nodes, legs[0]) < _ONE_LEG_V:  # 208 V, on a 120 V star
+        ring = list(zip(phases, phases[1:] + phases[:1], strict=True))[
+            : len(phases) if len(phases) > 2 else len(phases) - 1
+        ]
+        own = [pair for pair in ring if len(ring) == 1 or any(pair[0] == leg[0] for leg in legs)]
+        legs = own or legs
     usable = halves[:1] or [leg for leg in legs if _refusal(nodes, leg) is None]
     usable = usable or [leg for leg in supply if any(leg[0] in own for own in legs)]
     return [leg_name(nodes, leg) for leg in usable if _refusal(nodes, leg) is None]
 
 
+def three_phase_socket(feeder: Feeder, socket: str) -> str:
+    """The three-phase node at the bus of a single-phase one, or "" if it has none."""
+    nodes, bus = feeder.nodes, bus_of(socket)
+    live = {nodes.names[x].rsplit(".", 1)[1] for x in nodes.of_bus[bus] if nodes.live[x]}
+    return f"{bus}.1.2.3" if live >= {"1", "2", "3"} else ""
+
+
 def customers(feeder: Feeder) -> list[list[str]]:
     """Each energised customer's sockets. Two loads on the halves of one centre-tapped supply are one home."""
     found, unpaired = [], dict[str, list[Leg]]()
-    for load in feeder.loads:
+    for load in (x for x in feeder.loads if not x.generates):
         own = sockets(feeder, load)
         on_a_half = feeder.nodes.split[load.legs[0][0]] and not feeder.nodes.live[load.legs[0][1]]
         if len(load.legs) == len(own) == 1 and on_a_half:

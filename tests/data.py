@@ -5,6 +5,7 @@ from pathlib import Path
 
 VARIABLE = "COSIM_TEST_DATA"
 FOLDER = Path(os.environ[VARIABLE]).resolve() if os.environ.get(VARIABLE) else None
+FAULTS = Path(__file__).with_name("faults")
 
 REFERENCES = {
     "two-node-weak": -76.288,

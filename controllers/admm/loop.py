@@ -40,6 +40,7 @@ class Settings:
     seed: int = 0
     record: bool = True  # False: the record holds the traffic alone
     turn_share: float = 1.0
+    terms_digest: int = 0
 
     @property
     def needs_multipliers(self) -> bool:
@@ -61,6 +62,7 @@ class Settings:
             beacons=self.repair,
             seed=self.seed % 2**31,
             turn_share=self.turn_share,
+            terms_digest=self.terms_digest,
         )
 
 

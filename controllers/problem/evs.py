@@ -1,5 +1,6 @@
 """What only the EVs know: their batteries, stays and costs."""
 
+import zlib
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -94,6 +95,22 @@ class Charging:
     def available(self) -> np.ndarray:
         """(N, T): True where the EV is plugged in."""
         return plugged_in(self.fleet.first_step, self.fleet.end_step, self.steps)
+
+    @property
+    def terms_digest(self) -> int:
+        """A checksum of the tariff and costs, which all parties to a negotiation must share.
+
+        It is never 0.
+        """
+        terms = [
+            self.step_hours,
+            self.kappa,
+            self.reactive_weight,
+            self.best_effort,
+            *self.price,
+            *self.feed_in_price,
+        ]
+        return zlib.crc32(" ".join(f"{x + 0.0:.9g}" for x in terms).encode()) % 2**30 + 1
 
     def soc_kwh(self, p_kw: np.ndarray) -> np.ndarray:
         """(N, T): the state of charge at the end of each step."""

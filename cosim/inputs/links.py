@@ -10,12 +10,12 @@ from controllers.links.graph import Graph, Topology
 from controllers.links.outages import Outage
 from cosim.errors import InputError, all_at_once
 from cosim.inputs.notes import Notes
-from cosim.inputs.tables.table import read_table
+from cosim.inputs.tables.reader import read_table
+from cosim.inputs.tables.words import COLUMNS
 from cosim.outputs.spreadsheet import unguarded
 from cosim.scenario.model import ControllerSettings, TableSettings
 from feeders.model import Feeder, bus_of
 
-_COLUMNS = {"from": "source|from(ev|id)?|eva|a|u", "to": "target|to(ev|id)?|evb|b|v"}
 _MAX_ROWS = 1_000_000
 
 
@@ -51,7 +51,7 @@ def _numbers(fleet: pd.DataFrame) -> dict[str, int]:
 def _edge_list(path: str, fleet: pd.DataFrame, notes: Notes) -> np.ndarray:
     """Pairs of ev_id, with or without a header."""
     try:
-        table, number = read_table(TableSettings(file=path), "", _COLUMNS, _MAX_ROWS), _numbers(fleet)
+        table, number = read_table(TableSettings(file=path), "", COLUMNS["links"], _MAX_ROWS), _numbers(fleet)
     except InputError as error:
         raise InputError(
             f"{error} controller.graph takes complete, ring:<n>, random:<n>, feeder or a file."

@@ -8,20 +8,14 @@ from controllers.schedule import Schedule
 from cosim.errors import all_at_once
 from cosim.inputs.notes import Notes
 from cosim.inputs.tables.numbers import numbers, quantity
-from cosim.inputs.tables.table import read_table
+from cosim.inputs.tables.reader import read_table
+from cosim.inputs.tables.words import COLUMNS
 from cosim.scenario.model import TableSettings
-
-_COLUMNS = {
-    "ev_id": "ev|id|(ev|vehicle|car)(id|name)?",
-    "step": "timestep|t",
-    "p_kw": "p|(p|power|activepower)([km]?w)?",
-    "q_kvar": "q|(q|reactive|reactivepower)([km]?var)?",
-}
 
 
 def read_schedule(path: str, ev_ids: list[str], problem: Problem, notes: Notes) -> Schedule:
     """Columns ev_id, step (from 0), p_kw and q_kvar. Steps that have no row are idle."""
-    table = read_table(TableSettings(file=path), "", _COLUMNS)
+    table = read_table(TableSettings(file=path), "", COLUMNS["schedule"])
     if not len(table):
         raise table.error("it has a header but no rows.")
     names, step = table.text(table.column("ev_id")), numbers(table, table.column("step"))

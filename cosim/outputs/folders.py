@@ -1,10 +1,12 @@
 """Folders and files that appear whole or not at all, and never take the place of a user's own files."""
 
 import os
+import re
 import shutil
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from cosim.errors import InputError
@@ -37,6 +39,10 @@ def _present(folder: Path) -> Iterator[str]:
     return (x.relative_to(folder).as_posix() for x in folder.rglob("*") if x.is_symlink() or not x.is_dir())
 
 
+def _is_litter(name: str) -> bool:
+    return Path(name).name in _LITTER or bool(re.match(r"\..*\.[0-9a-f]{8}\.partial/", name))
+
+
 def check_replaceable(folder: Path) -> None:
     """Refuse, before any work is done, a place that cannot take a run folder."""
     with writing(folder):
@@ -44,7 +50,7 @@ def check_replaceable(folder: Path) -> None:
         if real.exists() and not real.is_dir():
             raise InputError(f"{folder} is a file. Choose a folder for the results.")
         ours = _listed(real) if real.exists() else set()
-        strangers = (x for x in _present(real) if x not in ours and Path(x).name not in _LITTER)
+        strangers = (x for x in _present(real) if x not in ours and not _is_litter(x))
         if real.exists() and (stranger := next(strangers, None)):
             raise InputError(
                 f"{folder} holds {stranger}, which is not part of an earlier run. Move it, or "
@@ -55,7 +61,7 @@ def check_replaceable(folder: Path) -> None:
                 f"{folder} is the working folder, which cannot be replaced. Choose one "
                 "inside it, such as out."
             )
-        probe = _beside(next(x for x in real.parents if x.exists()) / real.name)
+        probe = _beside(next(x for x in (real, *real.parents) if x.exists()) / real.name)
         probe.mkdir()
         probe.rmdir()
 
@@ -65,24 +71,49 @@ def _beside(path: Path) -> Path:
 
 
 def write_whole(folder: Path, files: Mapping[str, bytes]) -> None:
-    """Build the folder beside its place, then swap it in."""
+    """Build the folder beside its place, then swap it in.
+
+    One that cannot be moved has its content swapped.
+    """
     check_replaceable(folder)
     real = folder.resolve()
-    new, old = _beside(real), _beside(real)
-    manifest = "\n".join([_HEADING, *sorted(files), ""]).encode()
+    files = {**files, MANIFEST: "\n".join([_HEADING, *sorted(files), ""]).encode()}
     with writing(folder):
         try:
-            for name, content in {**files, MANIFEST: manifest}.items():
-                (new / name).parent.mkdir(parents=True, exist_ok=True)
-                _write(new / name, content)
-            if real.exists():
-                real.rename(old)
-            new.rename(real)
-        finally:
-            if old.exists() and not real.exists():
-                old.rename(real)
-            shutil.rmtree(new, ignore_errors=True)
-            shutil.rmtree(old, ignore_errors=True)
+            _swap(files, real, lambda new, old: [(real, old)] * real.exists() + [(new, real)])
+        except OSError:  # it may be a mount point, or lie in a folder that is not ours
+            if not real.is_dir():
+                raise
+            _swap(files, real / real.name, partial(_entry_by_entry, real))
+
+
+def _entry_by_entry(folder: Path, new: Path, old: Path) -> list[tuple[Path, Path]]:
+    """The list of contents leaves last and comes first, so the folder is always known as ours."""
+    old.mkdir()
+    present = (x for x in folder.iterdir() if x not in (new, old) and x.name != "lost+found")
+    leaving = sorted(present, key=lambda x: x.name == MANIFEST)
+    coming = sorted(new.iterdir(), key=lambda x: x.name != MANIFEST)
+    return [(x, old / x.name) for x in leaving] + [(x, folder / x.name) for x in coming]
+
+
+def _swap(
+    files: Mapping[str, bytes], near: Path, moves: Callable[[Path, Path], list[tuple[Path, Path]]]
+) -> None:
+    """Write the files to a new folder `near` a place, and make all the moves or none."""
+    new, old, made = _beside(near), _beside(near), []
+    try:
+        for name, content in files.items():
+            (new / name).parent.mkdir(parents=True, exist_ok=True)
+            _write(new / name, content)
+        for source, target in moves(new, old):
+            source.rename(target)
+            made.append((source, target))
+        made = []
+    finally:
+        for source, target in reversed(made):
+            target.rename(source)
+        shutil.rmtree(new, ignore_errors=True)
+        shutil.rmtree(old, ignore_errors=True)
 
 
 def _write(path: Path, content: bytes) -> None:

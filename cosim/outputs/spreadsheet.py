@@ -1,5 +1,6 @@
 """CSV files in which users' names stay text, even in a spreadsheet."""
 
+import csv
 import re
 
 import pandas as pd
@@ -22,4 +23,7 @@ def as_csv(frame: pd.DataFrame) -> bytes:
     safe = frame.copy()
     for name in frame.select_dtypes(exclude=["number", "bool"]):
         safe[name] = frame[name].map(guarded)
-    return safe.to_csv(index=False, lineterminator="\n").encode()
+    options = {"index": False, "lineterminator": "\n", "header": [guarded(x) for x in frame]}
+    text = safe.to_csv(**options)
+    # The csv module does not always quote a carriage return, which readers take for the end of a row.
+    return (safe.to_csv(**options, quoting=csv.QUOTE_NONNUMERIC) if "\r" in text else text).encode()

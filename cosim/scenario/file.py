@@ -7,6 +7,7 @@ import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from cosim.scenario.model import Scenario
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 FORMAT_VERSION = 1
+MAX_DEPTH = 20
 _NAMED = re.compile(r"(builtin|pandapower|ring|random):.*|complete|feeder|perfect|previous-day")
 _PATH_KEYS = (
     ("feeder", "source"),
@@ -78,7 +80,7 @@ def read_toml(path: Path) -> Tables:
     # In "data\new.csv" TOML would see a line break. No key of ours wants one, so a backslash is itself.
     text = re.sub(r'''#.*|'[^'\n]*'|"(?:\\"(?=[^"\n#]*")|[^"\n])*"''', _backslashes_kept, text)
     try:
-        tables = tomllib.loads(text)
+        tables = _shallow_toml(text, str(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{path} is not valid TOML: {error}. Text needs quotes, and decimals a point."
@@ -88,6 +90,21 @@ def read_toml(path: Path) -> Tables:
             f"{path} has format_version {version}; this release reads {FORMAT_VERSION}. Upgrade."
         )
     return tables
+
+
+def _shallow_toml(text: str, origin: str) -> Tables:
+    with suppress(RecursionError):
+        level: list[Any] = [tables := tomllib.loads(text)]
+        for _ in range(MAX_DEPTH):
+            level = [
+                y
+                for x in level
+                if isinstance(x, dict | list)
+                for y in (x.values() if isinstance(x, dict) else x)
+            ]
+        if not level:
+            return tables
+    raise InputError(f"{origin} is nested over {MAX_DEPTH} deep, the limit. No key needs that.")
 
 
 def _backslashes_kept(token: re.Match[str]) -> str:
@@ -149,7 +166,7 @@ def parse_override(text: str) -> tuple[str, Any]:
     if not equals:
         raise InputError(f"--set {text}: write table.key=value, as in limits.v_min_pu=0.94.")
     try:
-        return name, tomllib.loads(f"value = {value}")["value"] if value else None
+        return name, _shallow_toml(f"value = {value}", f"--set {name}")["value"] if value else None
     except tomllib.TOMLDecodeError:
         return name, value
 

@@ -8,6 +8,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_valida
 MAX_EVS = 100_000
 MAX_STEPS = 10_000
 MAX_EV_STEPS = 20_000_000
+MAX_FIGURE = 1e9
 
 ControllerName = Literal["cc-admm", "admm", "central", "price-only", "uncontrolled"]
 
@@ -47,6 +48,12 @@ class Section(BaseModel):
     """One table of a TOML file."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="after")
+    def _of_a_sane_size(self) -> Self:
+        if huge := [name for name, x in vars(self).items() if isinstance(x, float) and abs(x) > MAX_FIGURE]:
+            raise ValueError(f"{huge[0]} is over the limit of {MAX_FIGURE:g} for any figure")
+        return self
 
     def _at_most_one_of(self, *names: str) -> None:
         given = [name for name in names if getattr(self, name) is not None]
@@ -91,6 +98,9 @@ class TableSettings(Section):
     decimal: Literal[".", ","] | None = key(None, "The decimal mark.")
     day_first: bool | None = key(None, "Whether 03/04/2025 is the third of April.")
     timezone: str | None = key(None, "The file's clock, if it is not the horizon's.")
+    shift_weeks: int | None = key(
+        None, "Moves the file's dates later by whole weeks, or earlier if negative.", ge=-9999, le=9999
+    )
 
 
 class SeriesSettings(TableSettings):
@@ -164,6 +174,14 @@ class FleetSettings(TableSettings):
     earlier_arrivals: Literal["drop", "prorate"] = key("drop", "A log's stays that began before the horizon.")
     capacity_kwh: Positive = key(60.0, "Battery size, where no column gives it.")
     charge_kw: Positive = key(7.0, "Charger rating, where no column gives it.")
+    three_phase_share: float = key(
+        0.0, "Of generated or placed EVs, where the bus has three phases.", ge=0, le=1
+    )
+    three_phase_kw: Positive = key(11.0, "Rating of such a charger, where no column gives it.")
+    min_current_a: float = key(
+        0.0, "A charger takes nothing, or at least this on each phase. AC chargers have 6.", ge=0
+    )
+    charger_volts: Positive = key(230.0, "Turns amps into kW, whatever level the feeder is modelled at.")
     charge_efficiency: float = key(1.0, "Where no column gives it.", gt=0, le=1)
     discharge_efficiency: float = key(1.0, "Where no column gives it.", gt=0, le=1)
     discharge: bool = key(True, "False forbids discharging for the whole fleet.")

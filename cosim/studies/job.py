@@ -3,9 +3,12 @@
 import hashlib
 import os
 import tempfile
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from importlib import metadata
 from pathlib import Path
+from typing import TypeVar
 
 from cosim.errors import CosimError, public_errors
 from cosim.inputs.tables.files import read_bytes
@@ -13,6 +16,17 @@ from cosim.scenario.file import as_toml, input_files, with_overrides
 from cosim.scenario.model import Scenario
 
 Files = dict[str, bytes]
+Outcome = TypeVar("Outcome")
+
+
+@cache
+def release() -> str:
+    """The version, with a digest of the code, which may change while the version does not."""
+    root, digest = Path(__file__).parents[2], hashlib.sha256()
+    for package in ("controllers", "cosim", "feeders", "validation"):
+        for path in sorted(x for x in (root / package).rglob("*") if x.suffix in (".py", ".toml", ".dss")):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{metadata.version('opendss-cosim')}+{digest.hexdigest()[:8]}"
 
 
 @dataclass(frozen=True)
@@ -26,7 +40,7 @@ class Job:
     @property
     def fingerprint(self) -> str:
         """Changes with any input, and with the release."""
-        digest = hashlib.sha256((metadata.version("opendss-cosim") + as_toml(self.scenario)).encode())
+        digest = hashlib.sha256((release() + as_toml(self.scenario)).encode())
         for content in self.files.values():
             digest.update(hashlib.sha256(content).digest())
         return digest.hexdigest()
@@ -62,26 +76,32 @@ class Packer:
         return self._feeders[str(master)]
 
 
-def perform(job: Job, unpack: bool) -> Files | str:
-    """The run folder's files, or why there are none. With `unpack`, inputs come from the parcel."""
-    import numba
-
+def perform(job: Job) -> Files | str:
+    """The run folder's files, or why there are none."""
     from cosim.pipeline import run_with
     from cosim.progress import Progress
     from cosim.result import run_files
 
-    numba.set_num_threads(1)  # the study's other runs have the other cores
+    return on_its_files(
+        job, lambda x: run_files(run_with(Progress(), x, recorded_as=job.scenario), job.report)
+    )
+
+
+def on_its_files(job: Job, work: Callable[[Scenario], Outcome]) -> Outcome | str:
+    """Do `work` on the job's own copies, which are what its fingerprint describes.
+
+    An error becomes its reason.
+    """
     with tempfile.TemporaryDirectory(prefix="cosim-") as scratch:
-        moved = _unpacked(job, Path(scratch)) if unpack else {}
-        tables = with_overrides(job.scenario.model_dump(), moved, Path(scratch))
+        moved = _unpacked(job, Path(scratch))
         try:
-            return run_files(
-                run_with(Progress(), Scenario.model_validate(tables), recorded_as=job.scenario), job.report
+            return work(
+                Scenario.model_validate(with_overrides(job.scenario.model_dump(), moved, Path(scratch)))
             )
-        except Exception as error:  # whatever it is, it costs this row alone
+        except Exception as error:  # whatever it is, it costs this job alone
             reason = str(error) if isinstance(error, CosimError) else f"{type(error).__name__}: {error}"
             for key, path in input_files(job.scenario):
-                reason = reason.replace(moved.get(key, str(path)), str(path))
+                reason = reason.replace(moved[key], str(path))
             return reason
 
 

@@ -23,6 +23,7 @@ from cosim.scenario.file import (
     with_overrides,
 )
 from cosim.scenario.model import Scenario, Section, flattened
+from validation.report.comparison import COLUMNS
 
 BUNDLED = EXAMPLES / "studies"
 MAX_RUNS = 10_000
@@ -71,14 +72,16 @@ def load_study(source: str) -> Study:
     file = validated(StudyFile, tables, source)
     if not 0 < (count := math.prod(map(len, file.axes.values())) * bool(file.axes)) <= MAX_RUNS:
         raise InputError(f"{source}: its axes make {count:,} runs. A study takes from 1 to {MAX_RUNS:,}.")
+    # An axis may not take the name of one of the table's own columns.
+    axes = [f"{x} (axis)" if x in COLUMNS else x for x in file.axes]
     fixed = flattened(inline) | file.set
     runs = [
-        _run(dict(zip(file.axes, values, strict=True)), file.base, fixed, path.absolute().parent, source)
+        _run(dict(zip(axes, values, strict=True)), file.base, fixed, path.absolute().parent, source)
         for values in itertools.product(*file.axes.values())
     ]
     if len({json.dumps(run.labels) for run in runs}) < len(runs):
         raise InputError(f"{source}: an axis has the same value, or the same name, twice. Keep one.")
-    return Study(file.title or path.stem, list(file.axes), runs)
+    return Study(file.title or path.stem, axes, runs)
 
 
 def _run(choice: dict[str, Any], base: Any, fixed: Tables, folder: Path, origin: str) -> Run:

@@ -1,7 +1,7 @@
 """Run what a study's folder lacks, then write its table and its page."""
 
 from collections.abc import Callable
-from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -11,9 +11,9 @@ from cosim.outputs import folders
 from cosim.outputs.painters import core_count
 from cosim.outputs.spreadsheet import as_csv
 from cosim.result import draw_report, load_summary
-from cosim.studies.job import Job, Packer
+from cosim.studies.job import Job, Packer, perform
 from cosim.studies.plan import Study, load_study
-from cosim.studies.workers import run_locally, run_on_cluster
+from cosim.studies.workers import pool_of
 from validation.report import comparison
 from validation.summary import Summary
 
@@ -30,6 +30,7 @@ def run_study(
     scheduler: str | None = None,
     on_progress: Callable[[int, int], None] = lambda done, total: None,
     reports: bool = True,
+    on_notice: Callable[[str], None] = lambda text: None,
 ) -> tuple[pd.DataFrame, int]:
     """The study's table, and how many of its runs were there already."""
     study = load_study(source)
@@ -37,9 +38,11 @@ def run_study(
     results, jobs = _sorted_out(study, out / "runs", reports)
     reused = sum(isinstance(x, Summary) for x in results.values())
     on_progress(len(results), len(study.runs))
-    outcomes = run_on_cluster(jobs, scheduler) if scheduler else run_locally(jobs, processes or core_count())
-    with closing(outcomes):
-        for name, outcome in outcomes:
+    with pool_of(processes or core_count(), scheduler, on_notice) as pool:
+        for name, job in jobs.items():
+            pool.submit(name, partial(perform, job))
+        while len(pool):
+            name, outcome = pool.next_outcome()
             if isinstance(outcome, str):
                 results[name] = outcome
             else:

@@ -74,8 +74,7 @@ def settle_bases(
             backed = _within(_CLOSE, rated_v, stated)
             fits = _within(np.where(backed, _AT_MOST, _FITS), wound_v, stated)
             fits &= backed | ~_within(_SAME, rated_v, wound_v)
-            # With no word from the script at all, a transformer that is wound high is taken as meant.
-            by_rating = _within(_AT_MOST if stated_v.any() else _SAME, rated_v, wound_v)
+            by_rating = _within(_AT_MOST, rated_v, wound_v)
             nodes.base_v[own] = np.where(fits, stated, rated_v if by_rating else wound_v)
             if len(mended := own[~fits & nodes.live[own]]):
                 between = 2 if nodes.split[own[0]] else math.sqrt(3)

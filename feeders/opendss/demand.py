@@ -8,6 +8,7 @@ import numpy as np
 
 from feeders.model import Feeder
 from feeders.opendss.engine import quoted
+from feeders.opendss.modes import following
 from feeders.opendss.shapes import Clock, by_step, scaled
 
 
@@ -21,7 +22,7 @@ class Follows(IntEnum):
 
 @dataclass(frozen=True)
 class Demand:
-    """The loads' series. `scale` multiplies every load, whatever it follows."""
+    """The loads' series. `scale` multiplies every load but those that stand for generation."""
 
     follows: np.ndarray  # (loads,)
     p: np.ndarray  # (loads, T)
@@ -49,7 +50,7 @@ def demand_commands(feeder: Feeder, clock: Clock, demand: Demand) -> Iterator[st
         edit, own = f"Edit {quoted('Load.' + load.name)}", feeder.shapes.get(f"loadshape.{load.shape}")
         nominal = f"kW={load.kw * demand.scale!r} kvar={load.kvar * demand.scale!r}"
         if follows == Follows.SCRIPT:
-            if demand.scale == 1:
+            if demand.scale == 1 or load.generates:
                 continue
             if load.fixed or not (own and own.actual):
                 yield f"{edit} {nominal}"
@@ -57,7 +58,7 @@ def demand_commands(feeder: Feeder, clock: Clock, demand: Demand) -> Iterator[st
             if load.shape not in names:
                 names[load.shape] = f"cosim_load_{len(names)}"
                 yield f"New LoadShape.{names[load.shape]} {scaled(own, clock, demand.scale)} useactual=yes"
-            yield f"{edit} yearly={names[load.shape]}"
+            yield f"{edit} {following(names[load.shape])}"
             continue
         measured = follows == Follows.MEASUREMENT
         # A fixed load that follows a series must not take up the load multiplier as well.
@@ -66,4 +67,4 @@ def demand_commands(feeder: Feeder, clock: Clock, demand: Demand) -> Iterator[st
         if (key := bytes([follows]) + p.tobytes() + q.tobytes()) not in names:
             names[key] = f"cosim_load_{len(names)}"
             yield f"New LoadShape.{names[key]} {by_step(clock, mult=p, qmult=q)} useactual={measured}"
-        yield f"{edit} yearly={names[key]} {nominal} status=variable"
+        yield f"{edit} {following(names[key])} {nominal} status=variable"

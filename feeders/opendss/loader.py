@@ -9,18 +9,17 @@ import numpy as np
 
 from feeders.errors import FeederError
 from feeders.linear import admittance
-from feeders.model import Feeder, Nodes
-from feeders.opendss import ratings, supply, survey
+from feeders.model import GROUND, Feeder, Load, Nodes
+from feeders.opendss import modes, plausibility, ratings, supply, survey
 from feeders.opendss.bases import settle_bases
 from feeders.opendss.engine import Engine, borrow, complaint, each, of_class, phasors, quoted, rejection
 from feeders.opendss.script import Command, Script, stage
-from feeders.opendss.series import solver_settings
 from feeders.opendss.shapes import read_shapes
 from feeders.opendss.wiring import engine_order, read_wiring
-from feeders.points import is_energised
 
 BUILTIN_FOLDER = Path(__file__).parents[1] / "builtin"
 _BUILTIN_NETWORKS = {"european-lv": "pandapower:ieee_european_lv_asymmetric"}
+_MANY_NODES, _ITERATIONS = 5000, 300
 
 
 def builtin_names() -> list[str]:
@@ -139,10 +138,13 @@ def _describe(
 ) -> Feeder:
     controls_off = int(engine.Solution.ControlMode()) == -1
     survey.refuse_unmodelled(engine)
-    carried = [*_shapes_of_its_mode(engine, script.mode, notes), *_repeatable_algorithm(engine, notes)]
+    shapes = modes.shapes_named(engine, script)
+    carried, left = modes.carried_over(script, shapes, mode := modes.chosen_mode(script, shapes))
+    notes += left
+    carried += _repeatable_algorithm(engine, notes)
     for command in (*carried, "MakeBusList"):
         engine.Text.Command(command)
-    engine.Text.Command(solver_settings(engine.Circuit.NumNodes()))
+    engine.Text.Command(solver_settings := _solver_settings(engine))
     engine.Solution.BuildYMatrix(2, True)
     names = tuple(name.lower() for name in engine.Circuit.AllNodeNames())
     order = engine_order(engine, {name: i for i, name in enumerate(names)})
@@ -154,8 +156,11 @@ def _describe(
     nodes = supply.classified(names, branches, systems, np.append(factors.solve(network.source_a), 0))
     if not nodes.live.any():
         raise FeederError("no node is energised. Check the circuit's source.")
-    loads, stated_v = survey.loads(engine, order), survey.base_voltages(engine, names)
+    loads, stated_v = survey.loads(engine, order, mode), survey.base_voltages(engine, names)
     notes += settle_bases(nodes, systems, loads, stated_v, given_kv)
+    for command in (earthing := list(_earthing_of_dead_loads(nodes, loads))):
+        engine.Text.Command(command)
+    carried += earthing
     conductors, by_name = ratings.conductors(engine, branches, nodes), {x.name: x for x in branches}
     engine.Text.Command("Get SeasonRating")
     seasonal = engine.Text.Result().lower().startswith(("y", "t"))
@@ -166,6 +171,9 @@ def _describe(
         data_files=script.data_files,
         frequency_hz=engine.Solution.Frequency(),
         load_multiplier=engine.Solution.LoadMult(),
+        mode=mode,
+        asked_mode=modes.asked_mode(script, shapes),
+        solver_settings=solver_settings,
         controls_off=controls_off,
         seasonal=seasonal,
         network=network,
@@ -184,30 +192,18 @@ def _describe(
         base_case_v=_base_case(engine, order, controls_off),
         notes=(),
     )
-    return replace(feeder, notes=(*notes, *_warnings(feeder)))
+    return replace(feeder, notes=(*notes, *plausibility.doubts(engine, feeder, shapes), *_warnings(feeder)))
 
 
-def _shapes_of_its_mode(engine: Engine, mode: str, notes: list[str]) -> Iterator[str]:
-    """Runs are in yearly mode. A script that asks for daily or duty mode keeps the shapes of that mode."""
-    own, unused, flat = "daily" if mode.startswith("da") else "duty" if mode.startswith("du") else "", [], []
-    for kind in ("Load", "Generator", "PVSystem", "Storage", "Vsource", "Isource"):
-        for name, shapes in survey.shapes_named(engine, kind).items():
-            if shapes["yearly"] or (shapes["daily"] and kind in ("PVSystem", "Storage")):
-                continue
-            if shapes.get(own):
-                yield f"Edit {quoted(name)} yearly={quoted(shapes[own])}"
-            elif any(shapes.values()):
-                unused.append(name)
-            elif kind == "PVSystem":
-                flat.append(name)
-    if unused:
-        notes.append(
-            f"{len(unused)} elements have only a shape that OpenDSS's yearly mode does not use: "
-            f"{_some(unused)}. "
-            "Name it as their yearly shape, or end the script with `Set mode=daily` or `Set mode=duty`."
-        )
-    if flat:
-        notes.append(f"{len(flat)} PV systems have no shape, so they produce day and night: {_some(flat)}.")
+def _solver_settings(engine: Engine) -> str:
+    """Ours, or the script's where those are stricter.
+
+    On a large feeder the last digits cost much of the run.
+    """
+    solution = engine.Solution
+    tolerance = min(solution.Convergence(), 2e-6 if engine.Circuit.NumNodes() > _MANY_NODES else 1e-8)
+    flow, control = (max(x, _ITERATIONS) for x in (solution.MaxIterations(), solution.MaxControlIterations()))
+    return f"Set tolerance={tolerance:g} maxiterations={flow} maxcontroliter={control}"
 
 
 def _repeatable_algorithm(engine: Engine, notes: list[str]) -> Iterator[str]:
@@ -215,6 +211,19 @@ def _repeatable_algorithm(engine: Engine, notes: list[str]) -> Iterator[str]:
     if engine.Solution.Algorithm() and any(of_class(engine, "StorageController")):
         notes.append("The normal algorithm replaces Newton's, under which storage controllers act late.")
         yield "Set algorithm=normal"
+
+
+def _earthing_of_dead_loads(nodes: Nodes, loads: Sequence[Load]) -> Iterator[str]:
+    """A dead load between phases has no voltage to earth at all, and would make the whole power flow
+    singular.
+    """
+    floating = {
+        x.legs[0][0]
+        for x in loads
+        if all(GROUND not in leg and not nodes.live[list(leg)].any() for leg in x.legs)
+    }
+    for i, node in enumerate(sorted(floating)):
+        yield f"New Reactor.cosim_earth_{i} phases=1 bus1={quoted(nodes.names[node])} R=1e6 X=0"
 
 
 def _base_commands(nodes: Nodes, stated_v: np.ndarray) -> Iterator[str]:
@@ -236,9 +245,6 @@ def _base_case(engine: Engine, order: np.ndarray, controls_off: bool) -> np.ndar
 
 def _warnings(feeder: Feeder) -> list[str]:
     found = []
-    dead = [load.name for load in feeder.loads if not all(is_energised(feeder.nodes, x) for x in load.legs)]
-    if dead:
-        found.append(f"{len(dead)} loads have a dead phase, whose point is left out: {_some(dead)}.")
     if feeder.controls_off and (feeder.regulators or feeder.switched_capacitors):
         found.append("The script turns controls off, so taps and capacitors stay as it leaves them.")
     if feeder.base_case_v is None:

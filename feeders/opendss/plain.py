@@ -1,7 +1,8 @@
 """The self-check: a baseline against the script as it was written, run plainly in another engine.
 
-It shares with the baseline only the scenario's overrides and the staged files. It has no chargers, lets
-the engine keep the time, and reads each load's own terminals, so it also finds a customer that we left out.
+It shares with the baseline only the scenario's overrides and the staged files. It has no chargers, runs in
+the mode that the script asks for, lets the engine keep the time, and reads each load's own terminals, so it
+also finds a customer that we left out.
 """
 
 from contextlib import suppress
@@ -46,7 +47,9 @@ def self_check(grid: Grid, baseline: Flow) -> Comparison:
         run_commands(
             engine, feeder.commands if edits and feeder.as_written != feeder.commands else feeder.as_written
         )
-        run_commands(engine, [*grid.overrides, *mode_commands(feeder, clock)])
+        run_commands(
+            engine, [*grid.overrides, *mode_commands(feeder, clock, feeder.asked_mode or feeder.mode)]
+        )
         for step in range(steps[-1] + 1):
             if abs(3600 * engine.Solution.DblHour() - clock.start_seconds[step]) > 1e-3:
                 engine.Solution.DblHour(clock.start_seconds[step] / 3600)

@@ -130,6 +130,7 @@ class Circuit:
         self._closed = [x.closed for x in feeder.switches]
         self._logged = len(engine.Solution.EventLog()) if feeder.switches else 0
         self._controlled = feeder.controlled
+        self.complaint = ""  # the engine's last
 
     def draw(self, step: int, site_kva: np.ndarray) -> None:
         """Change the (S,) power that the sites will draw in a step."""
@@ -169,8 +170,8 @@ class Circuit:
             for command in series.step_commands(self._grid, step, self._held):
                 engine.Text.Command(command)
             converged = bool(engine.Solution.Converged())
-        except rejection():
-            converged = False
+        except rejection() as error:
+            converged, self.complaint = False, complaint(error)
         node_v = np.full(len(self._order), np.nan, complex)
         current_a, kva = (np.full(len(x), np.nan, complex) for x in (self._picks, self._loads))
         if converged:

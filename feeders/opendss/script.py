@@ -15,6 +15,8 @@ from feeders.opendss.engine import properties, vocabulary
 
 DATA_FOLDER = "replay-data"
 MAX_FILE_BYTES = 500_000_000
+MAX_DEPTH = 50  # of includes within includes
+MAX_REPEATS, MAX_REPEATED_BYTES = 2000, 10_000_000  # of includes of a file that has been read already
 
 # fmt: off
 _REPORTS = frozenset({
@@ -62,12 +64,12 @@ class Script:
     commands: list[Command] = field(default_factory=list)
     data_files: dict[str, bytes] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
-    mode: str = "snapshot"  # the last that the script asked for
+    mode: str = ""  # the last of "yearly", "daily" and "duty" that the script asked for
 
     @property
     def mode_line(self) -> list[str]:
         """What a flat copy of the script must end with, to ask for the same mode."""
-        return [f"Set mode={self.mode}"] if self.mode.isalpha() and self.mode.startswith("d") else []
+        return [f"Set mode={self.mode}"] if self.mode else []
 
 
 def stage(master: Path) -> Script:
@@ -125,14 +127,30 @@ class _Stager:
         self.variables: dict[str, str] = {}
         self.staged: dict[Path, str] = {}
         self.kind = ""  # the class that a continuation line edits
+        self.snapshot = True  # whether a Solve would now be one
+        self.seen: set[Path] = set()
+        self.repeats = self.repeated_bytes = 0
 
     def include(self, path: Path) -> None:
         if path in self.open_files:
             raise FeederError(f"{path} includes itself. Remove the circular Redirect or Compile.")
+        if len(self.open_files) >= MAX_DEPTH:
+            raise FeederError(
+                f"{path} is included over {MAX_DEPTH} files deep, the limit. Flatten the script."
+            )
+        content = self._read(path)
+        if path in self.seen:
+            self.repeats, self.repeated_bytes = self.repeats + 1, self.repeated_bytes + len(content)
+        if self.repeats > MAX_REPEATS or self.repeated_bytes > MAX_REPEATED_BYTES:
+            raise FeederError(
+                f"{path} is included again and again. The limit is {MAX_REPEATS:,} repeats, or "
+                f"{MAX_REPEATED_BYTES // 10**6} MB of them. Include each file once."
+            )
+        self.seen.add(path)
         self.open_files.append(path)
         self.folder = path.parent
         in_comment = False
-        for number, raw in enumerate(re.split(r"\r\n|\r|\n", decode(self._read(path))), start=1):
+        for number, raw in enumerate(re.split(r"\r\n|\r|\n", decode(content)), start=1):
             line = raw.strip(" \t\x1a\xa0\ufeff")
             in_comment = in_comment or line.startswith("/*")
             if in_comment:
@@ -173,7 +191,7 @@ class _Stager:
             )
         elif verb in ("set", "solve", "solveall"):
             self._take_options(rest, origin)
-            if verb != "set" and self.script.mode.startswith("s"):
+            if verb != "set" and self.snapshot:
                 self.script.commands.append(Command("Solve", origin, optional=True))
         else:
             if verb == "var":
@@ -229,7 +247,13 @@ class _Stager:
             if option == "datapath":
                 self.folder = find_file(self.folder, _unquote(argument.group(2))) or self.folder
             if option == "mode":
-                self.script.mode = _unquote(argument.group(2)).lower()
+                mode = _unquote(argument.group(2)).lower()
+                series = (
+                    x
+                    for x, short in (("yearly", "y"), ("daily", "da"), ("duty", "du"))
+                    if mode.startswith(short)
+                )
+                self.script.mode, self.snapshot = next(series, self.script.mode), mode.startswith("s")
             if option in _RUN_OPTIONS:
                 self.skipped[f"set {option}"] += 1
             elif option or kept:

@@ -1,4 +1,4 @@
-"""The commands of a time series in OpenDSS's yearly mode. They are also what `replay.dss` holds."""
+"""The commands of a time series in OpenDSS. They are also what `replay.dss` holds."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -9,12 +9,12 @@ import numpy as np
 from feeders.model import Feeder, Switch
 from feeders.opendss.demand import Demand, demand_commands
 from feeders.opendss.engine import quoted
+from feeders.opendss.modes import following
 from feeders.opendss.shapes import Clock, averaging_commands, by_step
 from feeders.points import Points, Sites
 
 # Outside this range OpenDSS turns a charger into an impedance, which draws something else.
 _CONSTANT_POWER = "model=1 vminpu=0.5 vlowpu=0.4 vmaxpu=1.5"
-_MANY_NODES = 5000
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def _charger_commands(grid: Grid, site_kva: np.ndarray) -> Iterator[str]:
         yield f"New LoadShape.cosim_ev_{i} {by_step(grid.clock, mult=kva.real, qmult=kva.imag)} useactual=yes"
         yield (
             f"New Load.cosim_ev_{i} bus1={quoted(node)} phases=1 kv={base_v / 1000:.8g} "
-            f"{_CONSTANT_POWER} yearly=cosim_ev_{i} kW=1 kvar=1"
+            f"{_CONSTANT_POWER} {following(f'cosim_ev_{i}')} kW=1 kvar=1"
         )
 
 
@@ -62,19 +62,13 @@ def switch_commands(switch: Switch, closed: Sequence[bool]) -> Iterator[str]:
         yield f"{'Close' if state else 'Open'} {quoted(switch.element)} {switch.terminal} {i}"
 
 
-def solver_settings(nodes: int) -> str:
-    """Either tolerance is far under a verdict's; on a large feeder the last digits cost much of the run."""
-    tolerance = 2e-6 if nodes > _MANY_NODES else 1e-8
-    return f"Set tolerance={tolerance:g} maxiterations=300 maxcontroliter=300"
-
-
-def mode_commands(feeder: Feeder, clock: Clock) -> Iterator[str]:
+def mode_commands(feeder: Feeder, clock: Clock, mode: str) -> Iterator[str]:
     """Setting the mode would reset every switch and fuse to its normal state, so they sit it out."""
     yield from (f"Disable {quoted(x.device)}" for x in feeder.switches)
-    yield f"Set mode=yearly number=1 stepsize={clock.step_hours * 3600:.10g}s loadmodel=powerflow"
+    yield f"Set mode={mode} number=1 stepsize={clock.step_hours * 3600:.10g}s loadmodel=powerflow"
     yield from (f"Enable {quoted(x.device)}" for x in feeder.switches)
     yield from (command for x in feeder.switches for command in switch_commands(x, x.closed))
-    yield solver_settings(len(feeder.nodes.names))
+    yield feeder.solver_settings
     yield f"Set controlmode={'off' if feeder.controls_off else 'static'}"
 
 
@@ -89,7 +83,7 @@ def setup_commands(grid: Grid, site_kva: np.ndarray, held: bool) -> Iterator[str
         yield "BatchEdit RegControl..* enabled=no"
     if held and grid.feeder.switched_capacitors:
         yield "BatchEdit CapControl..* enabled=no"
-    yield from mode_commands(grid.feeder, grid.clock)
+    yield from mode_commands(grid.feeder, grid.clock, grid.feeder.mode)
 
 
 def hold_commands(feeder: Feeder, taps_pu: np.ndarray, states: Sequence[Sequence[int]]) -> Iterator[str]:

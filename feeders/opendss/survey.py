@@ -30,7 +30,7 @@ def base_voltages(engine: Engine, names: tuple[str, ...]) -> np.ndarray:
     return np.array([base_v[bus_of(name)] for name in names] + [0.0])
 
 
-def loads(engine: Engine, order: np.ndarray) -> tuple[Load, ...]:
+def loads(engine: Engine, order: np.ndarray, mode: str) -> tuple[Load, ...]:
     """Every enabled load, with the legs that OpenDSS gives it."""
     found = []
     for name in each(engine.Loads):
@@ -47,7 +47,7 @@ def loads(engine: Engine, order: np.ndarray) -> tuple[Load, ...]:
                 kw=load.kW(),
                 kvar=load.kvar(),
                 leg_v=1000 * load.kV() / (1 if delta or phases == 1 else math.sqrt(3)),
-                shape=load.Yearly().lower(),
+                shape=getattr(load, mode.title())().lower(),
                 fixed=int(load.Status()) == 1,
                 voltage_exponents=_voltage_exponents(load),
             )
@@ -68,14 +68,6 @@ def _voltage_exponents(load: Engine) -> tuple[float, float]:
 def sources(engine: Engine) -> tuple[str, ...]:
     """Elements other than loads that give or take power."""
     return tuple(name for kind in _SOURCE_CLASSES for name in of_class(engine, kind))
-
-
-def shapes_named(engine: Engine, kind: str) -> dict[str, dict[str, str]]:
-    """For each element of a class, the shape that it names for each mode, or ""."""
-    return {
-        name: {x: engine.Properties.Value(x).lower().replace("none", "") for x in ("yearly", "daily", "duty")}
-        for name in of_class(engine, kind)
-    }
 
 
 def _tapped(engine: Engine, branches: dict[str, Branch]) -> tuple[str, int]:

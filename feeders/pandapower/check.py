@@ -66,6 +66,9 @@ def compare(source: str, grid: Grid, flow: Flow, site_kva: np.ndarray) -> tuple[
     if not flow.converged.any():
         return "no step of the replay converged", 0, None
     net.load = net.load[:0]
+    # As in the conversion. pandapower's own Yzn has no path for zero sequence but its magnetising branch.
+    zigzag = net.trafo.vector_group == "Yzn"
+    net.trafo.loc[zigzag, ["vector_group", "mag0_percent"]] = "Dyn", network.NO_MAGNETISING_PERCENT
     ours, buses, phases = (x[nodes.live[_cells(grid.feeder, net)[0]]] for x in _cells(grid.feeder, net))
     v_pu, differences = abs(flow.node_v[ours]) / nodes.base_v[ours, None], []
     for step in telling_steps(v_pu, flow.converged):

@@ -24,7 +24,7 @@ DEVICES = ("load", "asymmetric_load", "sgen", "asymmetric_sgen")
 _CONVERTED = {"bus", "ext_grid", "line", "trafo", "switch", "shunt", "gen", "storage", "controller", *DEVICES}
 _VECTOR_GROUPS = ("Dyn", "Yzn", "YNyn", "YNd", "Dd", "Yy")
 _STIFF_MVA = 1e9
-_NO_MAGNETISING_PERCENT = 1e7
+NO_MAGNETISING_PERCENT = 1e7
 
 
 @contextmanager
@@ -88,6 +88,7 @@ def _take_effective_values(net: Network, place: str) -> None:
             raise FeederError(
                 f"{place}: pandapower's own power flow fails ({cause}). Mend that first."
             ) from error
+    _take_voltage_dependence(net)
     net.user_pf_options = {}  # what they ask for is about to be in the tables
     branch, rows, kv = net._ppc["branch"].real, net._pd2ppc_lookups["branch"], net.bus.vn_kv
     line, trafo = net.line, net.trafo
@@ -99,6 +100,23 @@ def _take_effective_values(net: Network, place: str) -> None:
     of_buses = kv[trafo.hv_bus].to_numpy() / kv[trafo.lv_bus].to_numpy()
     turns = branch[slice(*rows.get("trafo", (0, 0))), TAP] * of_buses * trafo.vn_lv_kv / trafo.vn_hv_kv
     trafo["ratio"] = turns.where(trafo.tap_side.astype(str) != "lv", 1 / turns).round(12)
+
+
+def _take_voltage_dependence(net: Network) -> None:
+    """pandapower gives a bus's net power its loads' mean ZIP shares.
+
+    So a generator there becomes a negative load.
+    """
+    import pandapower
+    from pandapower.pypower import idx_bus
+
+    columns = {"z_p": idx_bus.CZD_P, "i_p": idx_bus.CID_P, "z_q": idx_bus.CZD_Q, "i_q": idx_bus.CID_Q}
+    shares = 100 * net._ppc["bus"][net._pd2ppc_lookups["bus"]][:, list(columns.values())].real
+    moved = net.sgen[shares[net.sgen.bus.to_numpy(int)].any(axis=1)]
+    for x in moved.itertuples():
+        pandapower.create_load(net, x.bus, -x.p_mw, -x.q_mvar, scaling=x.scaling, in_service=x.in_service)
+    net.sgen = net.sgen.drop(moved.index)
+    net.load[[f"const_{x}_percent" for x in columns]] = shares[net.load.bus.to_numpy(int)]
 
 
 @functools.cache
@@ -267,7 +285,7 @@ def _complete_transformers(net: Network, place: str) -> Iterator[str]:
     for name in ("vk", "vkr"):  # to pandapower, 0 means "as in the positive sequence"
         trafo[f"{name}0_percent"] = filled(trafo, f"{name}0_percent").replace(0, np.nan)
     defaults = {"vk0_percent": trafo.vk_percent, "vkr0_percent": trafo.vkr_percent, "si0_hv_partial": 0.9}
-    if (rows := _assume(trafo, defaults | {"mag0_percent": _NO_MAGNETISING_PERCENT, "mag0_rx": 0.0})).any():
+    if (rows := _assume(trafo, defaults | {"mag0_percent": NO_MAGNETISING_PERCENT, "mag0_rx": 0.0})).any():
         yield (
             f"Assumed where {_some('trafo', rows)} lacks zero-sequence data: its impedance is as in the "
             "positive sequence, with no magnetising branch."

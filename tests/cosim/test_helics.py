@@ -152,6 +152,29 @@ def test_broker_agents_and_operator_by_separate_commands(tmp_path, weak, weak_fo
         assert all("75 EVs have confirmed" in x.communicate(timeout=30)[0] for x in groups)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("fault", "words"), [("tariff.price=0.3", "its tariff"), ("kill", "")])
+def test_a_group_with_another_tariff_or_one_that_is_killed_is_named(tmp_path, weak_folder, fault, words):
+    header, *rows = (weak_folder / "fleet.csv").read_text().splitlines(True)
+    with broker(3) as address, ExitStack() as stack:
+        for number in (1, 2):
+            (tmp_path / f"{number}.csv").write_text("".join([header, *rows[number - 1 :: 2]]))
+            own = ("two-node-weak", tmp_path / f"{number}.csv", "--group", number, "--broker", address)
+            group = stack.enter_context(
+                started("agents", *own, *sets(*[fault] * (number == 2 and fault != "kill")))
+            )
+        keys = sets(*ENDLESS, f"controller.broker={address}", "controller.timeout_seconds=15")
+        process = stack.enter_context(
+            started("run", "two-node-weak", "--no-report", "--out", tmp_path / "out", *keys)
+        )
+        while fault == "kill" and process.poll() is None and group.num_ctx_switches().voluntary < 1500:
+            time.sleep(0.1)
+        if fault == "kill":
+            group.kill()
+        said = process.communicate(timeout=90)[0]
+    assert process.returncode == 2 and "cosim-agents-2" in said and words in said and "agents-1" not in said
+
+
 def test_a_group_that_never_joins_is_named():
     with broker(2) as address:
         keys = ("controller.transport=helics", f"controller.broker={address}", "controller.processes=1")

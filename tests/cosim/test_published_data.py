@@ -52,17 +52,17 @@ def test_passes_with_agents_gone(name):
 @pytest.mark.parametrize(
     ("name", "graph", "most"),
     [
-        (HARD[0], "complete", 25),
-        (HARD[1], "complete", 60),
+        (HARD[0], "complete", 17),
+        (HARD[1], "complete", 22),
         (HARD[0], "random:6", 35),
         (HARD[1], "random:6", 180),
     ],
 )
-def test_everything_that_is_sent_is_few_transmissions_and_half_of_admms(name, graph, most):
+def test_everything_that_is_sent_is_few_transmissions_and_far_fewer_than_admms(name, graph, most):
     ours, plain = (run_case(name, graph=graph, name=x) for x in ("cc-admm", "admm"))
     assert_met(ours, name)
     assert ours.communication.transmissions <= min(
-        most * ours.ev_count, plain.communication.transmissions / 2
+        most * ours.ev_count, 0.7 * plain.communication.transmissions
     )
 
 

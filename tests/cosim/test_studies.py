@@ -1,13 +1,15 @@
-import multiprocessing
+import errno
 import shutil
+from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 from distributed import LocalCluster
 
 import cosim
 from cosim.outputs import folders
-from cosim.studies import job, plan
+from cosim.studies import job, plan, workers
 from cosim.studies.runner import run_study
 from tests.circuits import BASES, LINE, LOAD, SOURCE, write
 from validation.report.comparison import hosting_capacity
@@ -43,6 +45,14 @@ def write_study(folder):
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
     return folder, run_study(write_study(folder), folder / "out", 2)[0]
+
+
+def children():
+    return [
+        x
+        for x in psutil.Process().children()
+        if x.status() != "zombie" and "cosim.studies.child" in x.cmdline()
+    ]
 
 
 pytestmark = pytest.mark.xdist_group("studies")
@@ -99,13 +109,13 @@ def test_an_interrupt_and_a_killed_worker_lose_no_finished_run(finished, tmp_pat
             raise KeyboardInterrupt
 
     def kill(done, total):
-        for worker in multiprocessing.active_children() if done == 2 else ():
+        for worker in children() if done == 2 else ():
             worker.kill()
 
     study = write_study(tmp_path)
     with pytest.raises(KeyboardInterrupt):
         run_study(study, tmp_path / "out", 1, on_progress=interrupt)
-    assert not multiprocessing.active_children()
+    assert not children()
     table, reused = run_study(study, tmp_path / "out", 1, on_progress=kill)
     assert (reused, list(table["verdict"])) == (1, ["pass", "fail", "error", "pass"])
     assert run_study(study, tmp_path / "out", 1)[1] == 3
@@ -165,3 +175,77 @@ def test_a_study_leaves_an_earlier_run_whole(cli, tmp_path, weak_folder):
 def test_the_bundled_studies_need_no_file_of_the_users():
     assert len(plan.load_study("paper").runs) == 4
     assert all(x.scenario.feeder.source.startswith("builtin:") for x in plan.load_study("feeder-swap").runs)
+
+
+def test_a_study_runs_on_the_inputs_that_it_fingerprinted_and_keeps_its_labels(finished, tmp_path):
+    def edit_the_prices(done, total):
+        write(tmp_path, "time,price\n00:00,1\n12:00,3\n", "price.csv")
+
+    write_study(tmp_path)
+    axes = 'objective = [{ name = "cheap", fleet.count = 3 }]\n"=1+1" = [{ name = "x" }]'
+    study = write(tmp_path, STUDY.split("controller.name")[0] + axes, "study.toml")
+    table = run_study(study, tmp_path / "out", 1, on_progress=edit_the_prices, reports=False)[0]
+    assert (table["objective"][0], table["objective (axis)"][0]) == (finished[1]["objective"][3], "cheap")
+    assert "'=1+1" in pd.read_csv(tmp_path / "out/study.csv") and not list(tmp_path.rglob("*.html"))
+
+
+@pytest.mark.slow
+def test_on_dask_a_crash_costs_one_task_and_workers_are_checked(monkeypatch):
+    import os
+
+    said = []
+    monkeypatch.setattr(workers, "_WORKER_SECONDS", 1)
+    with LocalCluster(n_workers=0, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as cluster:
+        with workers.pool_of(1, cluster.scheduler_address, said.append) as pool:
+            pool.submit("waiting", int)
+            with pytest.raises(cosim.InputError, match="No worker joined"):
+                pool.next_outcome()
+        assert "has no workers" in said[0]
+        cluster.scale(1)
+        cluster.wait_for_workers(1)
+        with workers.pool_of(1, cluster.scheduler_address, said.append) as pool:
+            pool.submit("crash", os.abort)
+            pool.submit("good", int)
+            assert dict([pool.next_outcome(), pool.next_outcome()]) == {"crash": workers.DIED, "good": 0}
+            monkeypatch.setattr(workers, "release", lambda: "0.0.1")
+            pool.submit("old", int)
+            assert "the client 0.0.1" in pool.next_outcome()[1]
+
+
+def test_a_folder_that_cannot_be_moved_is_filled_in_place(tmp_path, monkeypatch):
+    def as_a_mount_point(path, target):
+        if tmp_path / "out" in (path, target):
+            raise OSError(errno.EBUSY, "Device or resource busy")
+        return rename(path, target)
+
+    rename = Path.rename
+    folders.write_whole(tmp_path / "out", {"old.csv": b"1", "figures/a.png": b"2"})
+    monkeypatch.setattr(Path, "rename", as_a_mount_point)
+    folders.write_whole(tmp_path / "out", {"figures/b.png": b"3"})
+    assert folders.read_whole(tmp_path / "out") == {"figures/b.png": b"3"}
+    assert sorted(x.name for x in tmp_path.rglob("*")) == ["b.png", "contents.txt", "figures", "out"]
+
+
+def test_a_carriage_return_in_a_name_survives_the_folder(tmp_path):
+    fleet = 'ev_id,arrival,departure,initial_kwh,target_kwh\n"a\rb",2025-01-01 18:00,2025-01-02 06:00,5,9'
+    keys = {"fleet.file": write(tmp_path, fleet, "fleet.csv"), "fleet.count": None}
+    cosim.run(cosim.load_scenario("builtin:ieee13", keys), "uncontrolled").save(
+        tmp_path / "out", report=False
+    )
+    assert set(cosim.load_result(tmp_path / "out").schedule["ev_id"]) == {"a\rb"}
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("deep.toml",),
+        ("dotted.toml",),
+        ("street", "--set", "fleet.share=1e308"),
+        ("street", "--set", "load.scale=1e308"),
+    ],
+)
+def test_absurd_scenarios_are_refused_with_the_limit(cli, tmp_path, words):
+    write(tmp_path, "a = " + "[" * 2000 + "]" * 2000, "deep.toml")
+    write(tmp_path, "a." * 2000 + "b = 1", "dotted.toml")
+    done = cli("run", *words)
+    assert done.exit_code == 2 and "limit" in done.stderr

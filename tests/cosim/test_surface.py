@@ -52,7 +52,7 @@ INTERNAL |= {
     "penalty",
     "plugged_kva",
 }
-INTERNAL |= {"proximal", "radius", "shortfall_cost", "shortfall_weights", "spare_kwh"}
+INTERNAL |= {"proximal", "radius", "shortfall_cost", "shortfall_weights", "spare_kwh", "terms_digest"}
 
 
 def test_the_public_surface_is_the_promised_one(weak_folder):

@@ -205,7 +205,8 @@ def plain_volts(folder, body, tie, hour):
     engine.Basic.AllowChangeDir(False)
     engine.Basic.DataPath(str(folder))
     controls = "off" if "controlmode=off" in body else "static"
-    mode = f"Set mode=yearly number=1 stepsize=1h hour={hour} controlmode={controls}"
+    uses = "daily" if "daily=" in body and "yearly=" not in body else "yearly"
+    mode = f"Set mode={uses} number=1 stepsize=1h hour={hour} controlmode={controls}"
     if "StorageController" in body:  # under Newton the engine's own answer depends on what is read
         body = body.replace("algorithm=newton", "algorithm=normal")
     try:

@@ -44,7 +44,7 @@ def test_hunting_controls_are_not_taken_for_convergence(tmp_path):
         "New CapControl.c capacitor=c element=Line.main terminal=2 type=voltage ptratio=1 "
         "on=232 off=233 deadtime=0\n"
     )
-    with pytest.raises(cosim.InputError, match="controls do not settle"):
+    with pytest.raises(cosim.InputError, match="A control hunts"):
         case_of(write(tmp_path, SOURCE + LINE + LOAD + hunting + BASES), NIGHT)
 
 

@@ -15,6 +15,8 @@ _FIELDS = (
 _LATER_FIELDS = (*(f"communication.{x}" for x in EVERYTHING_SENT), "voltage.harm_pu", "loss_cost")
 _COUNTS = ("ev_count", "rounds", "iterations", "broadcasts", "messages", "bytes", *EVERYTHING_SENT)
 _SIZE_AXES = ("fleet.share", "fleet.count")
+COLUMNS = {"run", "verdict", "reason", "report", "existing", "limited_by", "criterion"}
+COLUMNS |= {x.split(".")[-1] for x in (*_FIELDS, *_LATER_FIELDS)}
 
 
 def tidy(runs: list[tuple[str, dict[str, Any], Summary | str]], reports: bool = True) -> pd.DataFrame:

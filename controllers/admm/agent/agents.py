@@ -89,6 +89,10 @@ class Agents:
                 f"the operator's horizon has {rules.horizon_steps} steps, and the agents' has "
                 f"{self._charging.steps}"
             )
+        if rules.terms_digest not in (0, self._charging.terms_digest):
+            raise MessageError(
+                "its tariff, step length or costs are not the run's. Give both the same scenario"
+            )
         self._rules = rules
 
     def _in_order(self, evs: np.ndarray) -> np.ndarray:

@@ -49,6 +49,7 @@ class Welcome:
     beacons: bool = True
     seed: int = 0
     turn_share: float = 1.0  # of the iterations in which an agent may speak, in the sharing form
+    terms_digest: int = 0  # of the run's tariff and costs; 0 if it is not to be checked
 
     def share_in_turn(self, iteration: int) -> float:
         """Of the agents. In a long round it rises to all."""

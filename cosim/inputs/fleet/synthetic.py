@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
+from cosim.inputs.fleet.chargers import customers_of, placed, rated_kw
 from cosim.inputs.notes import Notes
 from cosim.inputs.time.dates import DAY
 from cosim.inputs.time.horizon import Horizon, minute_of_day
 from cosim.scenario.model import MAX_EV_STEPS, MAX_EVS, FleetSettings
-from feeders import points
 from feeders.model import Feeder
 
 DEFAULT_SHARE = 0.5
@@ -20,25 +20,12 @@ _EMPTY, _FULL = 0.2, 0.85  # the part of a battery that is used
 _INVERTER_PER_KW = 7.4 / 7
 
 
-def _customers(feeder: Feeder | None) -> list[list[str]]:
-    if feeder is None:
-        raise InputError(
-            "fleet.share counts the feeder's customers, of which agents know nothing. List the EVs."
-        )
-    found = points.customers(feeder)
-    if not found:
-        raise InputError(
-            "The feeder has no energised loads to place EVs at. Give a fleet file with a node column."
-        )
-    return found
-
-
 def asked_size(
     settings: FleetSettings, feeder: Feeder | None, default_share: float | None = None
 ) -> int | None:
     """The number of EVs that `count` or `share` asks for."""
     share = settings.share or default_share
-    return settings.count or (max(1, int(share * len(_customers(feeder)) + 0.5)) if share else None)
+    return settings.count or (max(1, int(share * len(customers_of(feeder)) + 0.5)) if share else None)
 
 
 def check_size(count: int, horizon: Horizon) -> None:
@@ -50,23 +37,10 @@ def check_size(count: int, horizon: Horizon) -> None:
         )
 
 
-def placed(feeder: Feeder | None, count: int, seed: int) -> list[str]:
-    """Nodes for `count` EVs. No customer gets a second before all have one."""
-    if feeder is None:
-        return [""] * count
-    customers, rng = _customers(feeder), np.random.default_rng([seed, 1])
-    order, turn = rng.permutation(len(customers)), rng.integers(0, 6, len(customers))
-    laps, position = np.divmod(np.arange(count), len(customers))
-    return [
-        customers[i][(turn[i] + lap) % len(customers[i])]
-        for lap, i in zip(laps, order[position], strict=True)
-    ]
-
-
 def deliverable_kwh(stays: pd.DataFrame, settings: FleetSettings, horizon: Horizon) -> np.ndarray:
     """What each charger can draw in the whole steps of its stay."""
     first, end = horizon.whole_steps(stays["arrival"].to_numpy(), stays["departure"].to_numpy())
-    return (end - first) * horizon.step_hours * np.asarray(stays.get("charge_kw", settings.charge_kw))
+    return (end - first) * horizon.step_hours * rated_kw(stays, settings)
 
 
 def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -> pd.DataFrame:
@@ -74,7 +48,7 @@ def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -
     stored_kwh = stays["energy_kwh"] * settings.charge_efficiency
     stated_kwh = stays.get("capacity_kwh", settings.capacity_kwh)
     capacity_kwh = np.maximum(stated_kwh, np.ceil(stored_kwh / (_FULL - _EMPTY)))
-    charge_kw, full_kwh = stays.get("charge_kw", settings.charge_kw), (_FULL * capacity_kwh).round(6)
+    charge_kw, full_kwh = rated_kw(stays, settings), (_FULL * capacity_kwh).round(6)
     enlarged = int((capacity_kwh > stated_kwh).sum())
     notes.read.append(
         f"Batteries are used from {_EMPTY:.0%} to {_FULL:.0%} and must leave at "
@@ -132,11 +106,12 @@ def generated_fleet(
         np.minimum(times[..., 1], np.vstack([arrival[1:], np.full(count, end)])), arrival + 60
     )
     stays = pd.DataFrame({"arrival": arrival.ravel(), "departure": departure.ravel()})
+    stays = placed(feeder, stays, settings, np.tile(np.arange(count), len(chosen)))
     need_kwh = np.round(settings.energy_kwh * (0.5 + draws[..., 2].ravel()), 2)
     stays["energy_kwh"] = np.minimum(need_kwh, deliverable_kwh(stays, settings, horizon))
     short = int((stays["energy_kwh"] < need_kwh).sum())
     notes.read.append(
-        f"Generated {count:,} EVs at {len(_customers(feeder)):,} customers with seed {settings.seed}: "
+        f"Generated {count:,} EVs at {len(customers_of(feeder)):,} customers with seed {settings.seed}: "
         + (f"{len(chosen)} stays each, every one counted as an EV" if len(chosen) > 1 else "one stay each")
         + f", from about {settings.arrival} to about {settings.departure}, needing about "
         f"{settings.energy_kwh:g} kWh"
@@ -147,5 +122,4 @@ def generated_fleet(
         for day in range(len(chosen))
         for i in range(count)
     ]
-    stays["node"] = placed(feeder, count, settings.seed) * len(chosen)
     return with_batteries(stays, settings, notes)

@@ -4,37 +4,21 @@ import numpy as np
 import pandas as pd
 
 from controllers.problem.evs import Fleet
-from cosim.errors import InputError, all_at_once
-from cosim.inputs.fleet.logs import LOG_COLUMNS, fleet_from_log
-from cosim.inputs.fleet.stays import STAY_COLUMNS, read_stays
-from cosim.inputs.fleet.synthetic import check_size, generated_fleet, placed
+from cosim.errors import all_at_once
+from cosim.inputs.fleet.chargers import phases_at, placed, rated_kw, with_chargers
+from cosim.inputs.fleet.logs import fleet_from_log
+from cosim.inputs.fleet.stays import doubt_the_rest, read_stays
+from cosim.inputs.fleet.synthetic import check_size, generated_fleet
 from cosim.inputs.notes import Notes, first_few
-from cosim.inputs.tables.numbers import numbers, quantity
-from cosim.inputs.tables.table import Table, read_table
-from cosim.inputs.time.horizon import Horizon
+from cosim.inputs.tables.numbers import measured, numbers, quantity
+from cosim.inputs.tables.reader import read_table
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.units import stated_unit
+from cosim.inputs.tables.words import COLUMNS, says, speaks_of
+from cosim.inputs.time.horizon import Horizon, shift_advice
 from cosim.scenario.model import FleetSettings
 from feeders.model import Feeder
 
-_COLUMNS = (
-    LOG_COLUMNS
-    | STAY_COLUMNS
-    | {
-        "ev_id": "ev|id|name|(ev|vehicle|car)(id|name)?",
-        "node": "bus|busname|nodename",
-        "capacity_kwh": "(battery|energy)?capacity(k?wh)?|battery(size)?k?wh",
-        "initial_kwh": "initial(energy)?(k?wh)?",
-        "target_kwh": "target(energy)?(k?wh)?",
-        "min_kwh": "min(imum)?(k?wh)?",
-        "max_kwh": "max(imum)?(k?wh)?",
-        "charge_kw": (
-            "(charger?|rated|maxcharge|max)(power|rate)?k?w|(charger?|rated|max)(power|rate)|pmax(k?w)?"
-        ),
-        "discharge_kw": "(max)?discharge(power|rate)?(k?w)?",
-        "inverter_kva": "inverter(k?va)?|kva",
-        "charge_efficiency": "chargingefficiency",
-        "discharge_efficiency": "dischargingefficiency",
-    }
-)
 _FIGURES = [
     "capacity_kwh",
     "initial_kwh",
@@ -57,17 +41,63 @@ def read_fleet(
     Without a feeder, EVs that have no node get none.
     """
     if settings.file:
-        table = read_table(settings, "fleet", _COLUMNS)
+        table = read_table(settings, "fleet", COLUMNS["fleet"])
         if not len(table):
             raise table.error("it has a header but no rows.")
-        is_log = table.find("target_kwh") is None and table.find("initial_kwh") is None
+        is_log = _is_log(table)
         table, stays = read_stays(table, horizon, required=not is_log)
         fleet = (fleet_from_log if is_log else _from_table)(table, stays, settings, feeder, horizon, notes)
     else:
         fleet = generated_fleet(settings, feeder, horizon, notes)
     if not settings.discharge:
         fleet["discharge_kw"] = 0.0
-    return fleet[["ev_id", "node", "arrival", "departure", *_FIGURES, *_EFFICIENCIES]].reset_index(drop=True)
+    fleet = fleet.reindex(
+        columns=[
+            "ev_id",
+            "node",
+            "arrival",
+            "departure",
+            *_FIGURES,
+            *_EFFICIENCIES,
+            "phases",
+            "min_current_a",
+        ]
+    )
+    fleet["phases"] = np.where(
+        fleet["node"] == "", fleet["phases"].fillna(1), phases_at(fleet["node"])
+    ).astype(int)
+    return fleet.fillna({"min_current_a": settings.min_current_a}).reset_index(drop=True)
+
+
+def _is_log(table: Table) -> bool:
+    """Whether it gives each stay's energy, and not its battery's charge.
+
+    A log may note the latter in percent.
+    """
+    charge = [
+        i for i in range(len(table.header)) if table.means(i, "initial_kwh") or table.means(i, "target_kwh")
+    ]
+    if {"initial_kwh", "target_kwh"} & set(table.settings.columns or {}):
+        return False
+    return not charge or (
+        all(speaks_of(table.header[i], "soc") for i in charge) and table.find("energy") is not None
+    )
+
+
+def _charge_kwh(table: Table, position: int, capacity_kwh: pd.Series) -> np.ndarray:
+    """A charge in kWh, or a state of charge in percent or as a share of the capacity."""
+    header, (values, beside) = table.header[position], measured(table, position, beside_only=True)
+    percent = "%" in header or "%" in beside or says(header, "pct|percent")
+    if not percent and (stated_unit(f"{header} {beside[0]}") or not speaks_of(header, "soc")):
+        return quantity(table, position, "kwh")
+    if not percent:
+        percent = values.max() > 1
+        table.doubts.append(
+            f"{header!r} is taken as {'a percentage' if percent else 'a share'} of the capacity."
+        )
+    if table.find("capacity_kwh") is None:
+        table.doubts.append(f"it has no capacity_kwh, so {header!r} is of fleet.capacity_kwh.")
+    return np.asarray(values * capacity_kwh / (100 if percent else 1))
 
 
 def _from_table(
@@ -90,7 +120,9 @@ def _from_table(
             table.refuse_near_miss(name)
             if name not in _EFFICIENCIES or default != 1:
                 table.how.append(f"no {name}, so {described}")
-            fleet[name] = default() if callable(default) else default
+            fleet[name] = default
+        elif name in _FIGURES[1:5]:
+            fleet[name] = _charge_kwh(table, position, fleet["capacity_kwh"])
         elif name in _FIGURES:
             fleet[name] = quantity(table, position, name.rsplit("_", 1)[1])
         elif name in _EFFICIENCIES:
@@ -100,24 +132,31 @@ def _from_table(
             fleet[name] = table.text(position)
 
     fill("ev_id", [f"ev{i + 1}" for i in range(len(table))], "numbered")
-    fill("node", lambda: placed(feeder, len(table), settings.seed), "placed at random")
-    fill("initial_kwh", None)
-    fill("target_kwh", None)
+    fill("node", "", "placed at random")
+    fleet = with_chargers(table, fleet)
+    if table.find("node") is None:
+        fleet = placed(feeder, fleet, settings, np.arange(len(table)))
     stated = table.find("max_kwh")
+    in_kwh = (
+        stated is not None and "%" not in table.header[stated] and not speaks_of(table.header[stated], "soc")
+    )
     fill(
         "capacity_kwh",
-        settings.capacity_kwh if stated is None else quantity(table, stated, "kwh"),
+        quantity(table, stated or 0, "kwh") if in_kwh else settings.capacity_kwh,
         "fleet.capacity_kwh or max_kwh",
     )
+    fill("initial_kwh", None)
+    fill("target_kwh", None)
     fill("min_kwh", 0.0, "0")
     fill("max_kwh", fleet["capacity_kwh"], "the capacity")
-    fill("charge_kw", settings.charge_kw, f"{settings.charge_kw:g}")
+    fill("charge_kw", rated_kw(fleet, settings), f"{settings.charge_kw:g}")
     fill("discharge_kw", fleet["charge_kw"], "as charge_kw")
     fill("inverter_kva", fleet[["charge_kw", "discharge_kw"]].max(axis=1), "the larger rate")
     for name in _EFFICIENCIES:
         fill(name, getattr(settings, name), f"{getattr(settings, name):g}")
     _check(table, fleet, horizon)
     table.facts.update(unit="kWh and kW", values=f"targets of {first_few(fleet['target_kwh'])} kWh")
+    doubt_the_rest(table)
     table.tell(notes)
     return fleet
 
@@ -125,11 +164,10 @@ def _from_table(
 def _check(table: Table, fleet: pd.DataFrame, horizon: Horizon) -> None:
     if fleet["departure"].max() <= horizon.edges[0] or fleet["arrival"].min() >= horizon.edges[-1]:
         stays = horizon.span(fleet[["arrival", "departure"]].to_numpy())
-        raise InputError(
-            table.fault(
-                f"its stays run from {stays}, but the horizon from {horizon.span()}. Set horizon.start."
-            )
+        advice = shift_advice(
+            table, horizon, *horizon.wall(np.array([fleet["arrival"].min(), fleet["departure"].max()]))
         )
+        raise table.error(f"its stays run from {stays}, but the horizon from {horizon.span()}. {advice}")
     first, end = horizon.whole_steps(fleet["arrival"].to_numpy(), fleet["departure"].to_numpy())
     ev = fleet.assign(steps=end - first, need=fleet["target_kwh"] - fleet["initial_kwh"])
     ev["most"] = (

@@ -7,16 +7,17 @@ import numpy as np
 
 from cosim.inputs.tables.numbers import measured
 from cosim.inputs.tables.table import Table
-from cosim.inputs.tables.words import BRACKETS, says
+from cosim.inputs.tables.words import BRACKETS, WORDS, speaks_of
 from cosim.inputs.time.dates import DAY, clock_seconds, read_stamps
 from cosim.inputs.time.horizon import Horizon, numbered
 from cosim.inputs.time.rows import data_rows
 from cosim.inputs.time.steps import Timing, around_horizon
-from cosim.inputs.time.timing import END, HOURS, START, kind_of_time, with_one_date
+from cosim.inputs.time.timing import kind_of_time, with_one_date
 from cosim.scenario.model import SeriesSettings
 
 _NUMBERED = re.compile(
-    rf"(?:(?:{HOURS}|hour ending|hour beginning|period|interval|sp|p)[ _.]*)?(\d{{1,3}}) ?([abx*]|h)?"
+    rf"(?:(?:{WORDS['hours']}|hour ending|hour beginning|period|interval|sp|p)[ _.]*)?"
+    rf"(\d{{1,3}}) ?([abx*]|h)?"
 )
 _FEWEST = 12
 
@@ -78,11 +79,11 @@ def read_days(table: Table, horizon: Horizon) -> Days | None:
     count = np.array([int(x[1]) for x in counts.values()])
     count -= count.min()
     step = 3600 / round(count.max() / 24)
-    at_end = table.stamps == "end" or says(table.header[periods[0]], END)
+    at_end = table.stamps == "end" or speaks_of(table.header[periods[0]], "end")
     count -= (
         at_end
         and "0" in {str(int(x[1])) for x in counts.values()}
-        and not says(table.header[periods[0]], START)
+        and not speaks_of(table.header[periods[0]], "start")
     )
     second = np.tile([x[2] in ("b", "x", "*") for x in counts.values()], len(table))
     count = np.where(np.isfinite(values), count, np.nan).ravel()

@@ -11,7 +11,7 @@ from cosim.scenario.model import LoadSettings, Scenario
 from feeders.model import Feeder
 from feeders.opendss.demand import Demand
 
-_LAYOUT = {"sheet": None, "columns": None, "where": None, "decimal": None}
+_LAYOUT = {"sheet": None, "columns": None, "where": None, "decimal": None, "shift_weeks": None}
 
 
 def read_forecast(

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.inputs.notes import Notes
-from cosim.inputs.series.meters import COLUMNS, read_meters
+from cosim.inputs.series.meters import LOAD_COLUMNS, read_meters
 from cosim.inputs.series.quantities import bare_name
-from cosim.inputs.tables.table import Table, read_table
+from cosim.inputs.tables.reader import read_table
+from cosim.inputs.tables.table import Table
 from cosim.inputs.time.horizon import Horizon
 from cosim.scenario.model import LoadSettings
 from feeders.model import Feeder
@@ -31,10 +32,12 @@ def read_demand(settings: LoadSettings, feeder: Feeder, horizon: Horizon, notes:
     if not any(load.shape for load in feeder.loads):
         day = demand.p * typical_day(horizon.minutes() / 60).mean(axis=1)
         demand = Demand(
-            np.where([x.fixed for x in feeder.loads], Follows.SCRIPT, Follows.MULTIPLIER), day, day
+            np.where([x.fixed or x.generates for x in feeder.loads], Follows.SCRIPT, Follows.MULTIPLIER),
+            day,
+            day,
         )
     if settings.file:
-        table = read_table(settings, "load", COLUMNS)
+        table = read_table(settings, "load", LOAD_COLUMNS)
         demand = _from_file(table, settings, feeder, horizon, demand, notes)
     elif any(load.shape for load in feeder.loads):
         notes.read.append("Loads follow the feeder's own load shapes.")
@@ -46,7 +49,7 @@ def read_demand(settings: LoadSettings, feeder: Feeder, horizon: Horizon, notes:
 def _from_file(
     table: Table, settings: LoadSettings, feeder: Feeder, horizon: Horizon, otherwise: Demand, notes: Notes
 ) -> Demand:
-    table, series, multipliers = read_meters(table, horizon, {x.name.casefold() for x in feeder.loads}, notes)
+    table, series, multipliers = read_meters(table, horizon, {x.name.casefold() for x in feeder.loads})
     source = _assigned(table, settings, feeder, list(series))
     measures = "multiplier" if multipliers else settings.measures
     demand = _applied(table, feeder, np.array(list(series.values()))[source], measures, len(series))
@@ -71,7 +74,8 @@ def _assigned(table: Table, settings: LoadSettings, feeder: Feeder, names: list[
         if len(names) > 1:
             table.how.append(f"dealt at random to {len(loads)} loads")
         rng = np.random.default_rng(settings.seed)
-        return rng.permutation(np.resize(rng.permutation(len(names)), len(feeder.loads)))
+        dealt = rng.permutation(np.resize(rng.permutation(len(names)), len(feeder.loads)))
+        return np.where([x.generates for x in feeder.loads], -1, dealt)
     if strangers:
         advice = table.advice("assign", '"random" to deal the series out')
         raise table.error(
@@ -101,7 +105,7 @@ def _applied(table: Table, feeder: Feeder, series: np.ndarray, measures: str, co
                 'load.measures = "feeder" needs one series, and loads with nominal power to share it by.'
             )
         table.how.append("shared among the loads by nominal power")
-        share = nominal / nominal.real.sum()
+        share = nominal / nominal.real.clip(0).sum()
         return Demand(measured, share.real * (drawn - made), share.imag * drawn)
     if measures == "shape":
         table.how.append("scaled so that each load peaks at its nominal power")

@@ -5,41 +5,36 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
-from cosim.inputs.notes import Notes, first_few
+from cosim.inputs.notes import first_few
 from cosim.inputs.series import quantities
 from cosim.inputs.series.days import Days, read_days
+from cosim.inputs.series.flows import Flow, are_registers, balance, flow_of
 from cosim.inputs.tables.numbers import in_one_unit, is_numeric, measured
 from cosim.inputs.tables.table import Table
-from cosim.inputs.tables.units import is_real, spelt, stated_unit, to_kilo
-from cosim.inputs.tables.words import plain, says
+from cosim.inputs.tables.units import is_real, is_unit, spelt, stated_unit, to_kilo
+from cosim.inputs.tables.words import COLUMNS, plain, says, speaks_of, words
 from cosim.inputs.time.horizon import Horizon
 from cosim.inputs.time.steps import Kind, Timing, on_steps
 from cosim.inputs.time.timing import TIME_COLUMNS, read_timing
 from cosim.scenario.model import LoadSettings
 
-_UNIT = "([km]?wh?)?"
-COLUMNS = TIME_COLUMNS | {
-    "multiplier": "(load)?(mult|multiplier|factor)|pu|loadpu",
-    "load": (
-        rf"(global|total|net)?(active|real)?({quantities.LOAD}|value|valeur|wert|valor|p|"
-        rf"gc)(active|activa|attiva)?{_UNIT}|[km]?wh?"
-    ),
-    "controlled_load": "cl",
-    "solar": rf"({quantities.SOLAR}|gg){_UNIT}",
-    "customer": (
-        "(customer|meter|household|house|home|site)(id|no|number|name)?|nmi|mpan|mprn|cups|"
-        "esiid|lclid|loadname|id"
-    ),
-    "category": "(consumption)?category",
+LOAD_COLUMNS = TIME_COLUMNS | COLUMNS["load"]
+_BY_NAME: dict[str, Flow] = {
+    "load": "consumption",
+    "solar": "generation",
+    "import": "import",
+    "export": "export",
+    "net": "net",
 }
-_IS_SOLAR = {"gc": False, "cl": False, "gg": True}  # Ausgrid: general, controlled load, gross generation
+_AUSGRID: dict[str, Flow] = {"gc": "consumption", "cl": "consumption", "gg": "generation"}
 
 
 @dataclass(frozen=True)
 class _Part:
     customer: str
-    solar: bool
+    flow: Flow
     header: str
     timing: Timing
     values: np.ndarray
@@ -47,7 +42,7 @@ class _Part:
 
 
 def read_meters(
-    table: Table, horizon: Horizon, loads: Collection[str], notes: Notes
+    table: Table, horizon: Horizon, loads: Collection[str]
 ) -> tuple[Table, dict[str, np.ndarray], bool]:
     """Each customer's (2, T) consumption and generation in kW, or as multipliers if the last is True."""
     if table.find("category") is not None and table.settings.day_first is None and len(table.header) > 24:
@@ -56,17 +51,20 @@ def read_meters(
         table, parts = days.table, list(_of_days(days))
     else:
         table, timing = read_timing(table, horizon)
-        parts = list(_of_columns(table, timing, loads, notes))
-    series, units = dict[str, np.ndarray](), set()
-    for part in parts:
-        values, unit = _with_unit(table, part)
-        what = f" for {part.customer}" if part.customer else ""
-        steps = on_steps(table, part.timing, values, horizon, _kind(table, part.header, values, unit), what)
-        if part.solar and steps.sum() < 0:
-            raise table.error(f"generation{what} is negative. Give it as positive numbers.")
-        own = series.setdefault(part.customer, np.zeros((2, horizon.steps)))
-        own[int(part.solar)] += steps * (1 if unit == "multiplier" else to_kilo(unit))
-        units.add(spelt(unit))
+        parts = list(_of_columns(table, timing, loads))
+    read = [(part, *_with_unit(table, part)) for part in parts]
+    kinds = [_kind(table, part.header, values, unit) for part, values, unit in read]
+    # A register that stands still is a running total too, if it stands beside one.
+    totalled = {part.customer for part, kind in zip(parts, kinds, strict=True) if kind == "total"}
+    flows, units = dict[str, dict[Flow, np.ndarray]](), {spelt(unit) for *_, unit in read}
+    for (part, values, unit), kind in zip(read, kinds, strict=True):
+        if kind == "amount" and part.customer in totalled and quantities.never_falls(values):
+            kind = "total"
+        steps = on_steps(table, part.timing, values, horizon, kind, _for(part.customer))
+        own = flows.setdefault(part.customer, {})
+        own[part.flow] = own.get(part.flow, 0) + steps * (1 if unit == "multiplier" else to_kilo(unit))
+    series = {who: balance(table, own, _for(who)) for who, own in flows.items()}
+    table.doubt_ignoring(i for i in table.unused() if i not in table.left and is_numeric(table, i))
     if "multiplier" in units and len(units) > 1:
         raise table.error(f"it mixes multipliers and measurements. {table.mapping_advice('load')}")
     table.facts["unit"] = " and ".join(sorted(units))
@@ -77,6 +75,10 @@ def read_meters(
     return table, series, "multiplier" in units
 
 
+def _for(customer: str) -> str:
+    return f" for {customer}" if customer else ""
+
+
 def _with_unit(table: Table, part: _Part) -> tuple[np.ndarray, str]:
     assert isinstance(table.settings, LoadSettings)
     if table.settings.unit and len(set(part.units) - {""}) < 2:
@@ -85,12 +87,12 @@ def _with_unit(table: Table, part: _Part) -> tuple[np.ndarray, str]:
         "multiplier" in (table.settings.columns or {})
         and part.header == table.header[table.column("multiplier")]
     )
-    if mapped or re.fullmatch(COLUMNS["multiplier"], plain(part.header)):
+    if mapped or re.fullmatch(LOAD_COLUMNS["multiplier"], plain(part.header)):
         return part.values, "multiplier"
     values, unit = in_one_unit(table, part.header, part.values, part.units)
     labels = [says(x, "units?|uom|einheit|unite|in|values") for x in table.heading]
     labelled = zip(table.heading, labels, [False, *labels], strict=False)  # in that line, or in the one below
-    above = {stated_unit(line) for line, own, under in labelled if own or under} - {None}
+    above = {stated_unit(line) for line, own, under in labelled if own or under or is_unit(line)} - {None}
     unit = unit or (above.pop() if len(above) == 1 else None)
     if not unit or not is_real(unit):
         advice = table.advice("unit", '"multiplier", "kw", "kwh", "w", "wh", "mw" or "mwh"')
@@ -115,7 +117,7 @@ def _kind(table: Table, header: str, values: np.ndarray, unit: str) -> Kind:
                 f"{header!r} only rises, like a meter's total. "
                 f"{table.advice('running_total', 'true or false')}"
             )
-    if total and not (unit.endswith("h") and quantities.only_rises(values)):
+    if total and not (unit.endswith("h") and quantities.never_falls(values)):
         raise table.error(
             f"{header!r} is no running total of energy: such a total is in kWh, Wh or MWh, and never falls."
         )
@@ -124,55 +126,95 @@ def _kind(table: Table, header: str, values: np.ndarray, unit: str) -> Kind:
     return "total" if total else "amount" if unit.endswith("h") else "rate"
 
 
-def _of_columns(table: Table, timing: Timing, loads: Collection[str], notes: Notes) -> Iterator[_Part]:
+def _of_columns(table: Table, timing: Timing, loads: Collection[str]) -> Iterator[_Part]:
     """A row for each time: one series, a column for each customer, or a column that names the customer."""
     assert isinstance(table.settings, LoadSettings)
-    customer = table.find("customer")
+    customer, direction = table.find("customer"), _direction(table)
     quantities.set_aside(table, loads)
-    kinds = ("multiplier", "load", "controlled_load", "solar")
-    named = {name: i for name in kinds if (i := table.find(name)) is not None}
-    if chosen := [name for name in kinds[:2] if name in (table.settings.columns or {})]:
-        named = {name: i for name, i in named.items() if name in chosen or name not in kinds[:2]}
-    if {"multiplier", "load"} <= named.keys():
-        raise table.error(f"it has both multipliers and measurements. {table.mapping_advice('load')}")
     others = [i for i in table.unused() if i not in table.left and is_numeric(table, i)]
-    if (
-        not named.keys() & {"multiplier", "load"}
-        and len(others) == 1
-        and quantities.bare_name(table.header[others[0]]) not in loads
-    ):
-        table.used[others[0]], named["load"] = "load", others[0]
-    if named.keys() & {"multiplier", "load"} or customer is not None:
-        named = named if named.keys() & {"multiplier", "load"} else named | {"load": table.column("load")}
-        columns = {name: measured(table, i, required=False) for name, i in named.items()}
-        if (direction := _direction(table)) is not None:
+    if flows := _flows(table, others, loads, labelled=direction is not None):
+        columns = {i: measured(table, i, required=False) for i in flows}
+        if direction is not None:
             stated = table.cells[direction].map(lambda x: stated_unit(x) or "").to_numpy(object)
-            columns = {k: (x, np.where(units == "", stated, units)) for k, (x, units) in columns.items()}
-        for (who, kind), rows in _groups(table, customer, direction).items():
-            for name, (values, units) in columns.items():
+            columns = {i: (x, np.where(units == "", stated, units)) for i, (x, units) in columns.items()}
+        for (who, flow, _), rows in _groups(table, customer, direction, timing.stamps.wall).items():
+            for i, (values, units) in columns.items():
                 own = _real_rows(table, rows, units)
-                yield _Part(
-                    who,
-                    name == "solar" or _IS_SOLAR[kind],
-                    table.header[named[name]],
-                    timing[own],
-                    values[own],
-                    units[own],
-                )
+                yield _Part(who, flow or flows[i], table.header[i], timing[own], values[own], units[own])
         return
     headers = [table.header[i] for i in others]
-    if named or not others or len(set(headers)) < len(others):
+    if customer is not None or not others or len(set(headers)) < len(others):
         table.column("load")
     if not table.settings.assign and not any(quantities.bare_name(x) in loads for x in headers):
         quantities.refuse_doubts(table, others)
-        if not quantities.are_one_family(headers) and not all(map(stated_unit, headers)):
-            notes.warnings.append(
-                f"In {table.path.name}, each of {', '.join(map(repr, headers[:8]))} is taken for a customer. "
-                "If only one is the load, name it in load.columns."
+        if not quantities.are_one_family(headers):
+            table.doubts.append(
+                f"each of {', '.join(map(repr, headers[:8]))} is taken for a customer. "
+                "If they are not, name the load and any export or solar in load.columns."
             )
     for i in others:
         table.used[i] = ""
-        yield _Part(table.header[i], False, table.header[i], timing, *measured(table, i, required=False))
+        yield _Part(
+            table.header[i], "consumption", table.header[i], timing, *measured(table, i, required=False)
+        )
+
+
+def _flows(table: Table, columns: list[int], loads: Collection[str], labelled: bool) -> dict[int, Flow]:
+    """The columns that hold one customer's flows. None of them, if each column may be a customer."""
+    mapped = table.settings.columns or {}
+    found = {table.column(name): flow for name, flow in _BY_NAME.items() if name in mapped}
+    if "multiplier" in mapped or ("load" not in mapped and table.find("multiplier") is not None):
+        if "multiplier" not in mapped and table.find("load") is not None:
+            raise table.error(f"it has both multipliers and measurements. {table.mapping_advice('load')}")
+        found[table.column("multiplier")] = "consumption"
+    controlled = table.find("controlled_load")
+    columns = [
+        i for i in columns if i not in table.used and quantities.bare_name(table.header[i]) not in loads
+    ]
+    said = {i: flow_of(table.header[i]) for i in columns}
+    settled = {*found.values(), *(("import", "net") if "consumption" in found.values() else ())}
+    for flow in set(said.values()) - settled:
+        own = [i for i in columns if said[i] == flow]
+        if flow and (len(own) == 1 or are_registers([table.header[i] for i in own])):
+            found |= dict.fromkeys(own, flow)
+        elif flow in ("export", "generation") and found:
+            raise table.error(
+                f"columns {', '.join(repr(table.header[i]) for i in own[:8])} could each be the {flow}. "
+                f"{table.mapping_advice('solar')}"
+            )
+    rest = [i for i in columns if i not in found and said[i] not in ("export", "generation")]
+    drawing = [i for i, flow in found.items() if flow not in ("export", "generation")]
+    if (
+        len(drawing) == len(found) == 1
+        and rest
+        and not table.is_mapped(drawing[0])
+        and drawing[0] not in table.used
+    ):
+        drawing, rest = (drawing, rest) if table.means(drawing[0], "load") else ([], rest + drawing)
+        found = {i: found[i] for i in drawing}
+    if not drawing and (rest or not found):
+        position = rest[0] if len(rest) == 1 else table.find("load")
+        if position is None:
+            return {}
+        found[position] = "consumption" if labelled else _unsaid_flow(table, position, alone=not found)
+    table.used.update({i: table.used.get(i, "load" if x == "consumption" else x) for i, x in found.items()})
+    return found | ({} if controlled is None else {controlled: "consumption"})
+
+
+def _unsaid_flow(table: Table, position: int, alone: bool) -> Flow:
+    """Of a column whose header does not say: what the lines above it say, or else consumption."""
+    header = table.header[position]
+    # A file's title often calls it an export.
+    above: set[Flow] = {x for line in table.heading if (x := flow_of(re.sub(r"(?i)export\w*", "", line)))}
+    if alone and len(above) == 1 and all(len(words(x)) < 4 for x in table.heading if flow_of(x)):
+        return above.pop()
+    unknown = [x for x in words(header) if not (stated_unit(x) or speaks_of(x, "amount", "qualifier"))]
+    if (unknown and not table.means(position, "load")) or above & {"export", "generation"}:
+        table.doubts.append(
+            f"{header!r} is taken as consumption. Name it as load, export or solar in load.columns to be "
+            "sure."
+        )
+    return "consumption"
 
 
 def _real_rows(table: Table, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -185,31 +227,47 @@ def _real_rows(table: Table, rows: np.ndarray, units: np.ndarray) -> np.ndarray:
 
 
 def _direction(table: Table) -> int | None:
-    """A column of text that says of each row whether it is import or export, and perhaps in what unit."""
-    for i in (i for i in table.unused() if i not in table.left):
-        kinds = table.cells[i].unique()
-        flows = len(kinds) <= 6 and all(says(x, f"{quantities.LOAD}|{quantities.SOLAR}") for x in kinds)
-        if flows and any(says(x, quantities.SOLAR) or stated_unit(x) for x in kinds):
+    """A column of text that says of each row which way it flows, and perhaps in what unit."""
+    for i in (i for i in table.unused() if i not in table.left and not table.means(i, "category")):
+        labels = table.cells[i].unique()
+        flows = [flow_of(x) or (speaks_of(x, "amount") and "consumption") for x in labels[:13]]
+        if (
+            len(labels) <= 12
+            and all(flows)
+            and (len(labels) > 1 or flows != ["consumption"] or stated_unit(labels[0]))
+        ):
             table.used[i] = "direction"
             return i
     return None
 
 
-def _groups(table: Table, customer: int | None, direction: int | None) -> dict[tuple[str, str], np.ndarray]:
-    """The rows of each customer and kind of reading."""
-    who, category = [""] * len(table) if customer is None else table.text(customer), table.find("category")
-    kinds = ["gc"] * len(table) if category is None else table.cells[category].map(str.casefold)
-    if direction is not None and category is None:
-        column = table.cells[direction]
-        kinds = column.map({x: "gg" if says(x, quantities.SOLAR) else "gc" for x in column.unique()})
-    groups: dict[tuple[str, str], list[int]] = {}
-    for row, pair in enumerate(zip(who, kinds, strict=True)):
-        if pair[1] not in _IS_SOLAR:
+def _groups(
+    table: Table, customer: int | None, direction: int | None, times: np.ndarray
+) -> dict[tuple[str, Flow | None, str], np.ndarray]:
+    """The rows of each customer, flow and register. Registers that take turns in time are one."""
+    rows = pd.DataFrame(
+        {"who": "" if customer is None else table.text(customer), "label": "", "time": times},
+        table.cells.index,
+    )
+    flows: dict[str, Flow | None] = {"": None}
+    if (category := table.find("category")) is not None:
+        rows["label"], flows = table.cells[category].map(str.casefold), dict(_AUSGRID)
+        if len(strange := rows["label"][~rows["label"].isin(flows)]):
             raise table.error(
-                f"category {pair[1]!r} is not GC, CL or GG. Mend or remove it.", table.cells.index[row]
+                f"category {strange.iloc[0]!r} is not GC, CL or GG. Mend or remove it.", strange.index[0]
             )
-        groups.setdefault(pair, []).append(row)
-    return {pair: np.array(rows) for pair, rows in groups.items()}
+    elif direction is not None:
+        rows["label"] = table.cells[direction]
+        flows = {x: flow_of(x) or "consumption" for x in rows["label"].unique()}
+        for flow in set(flows.values()):
+            labels = [x for x in flows if flows[x] == flow]
+            own = rows["label"].isin(labels)
+            if not (are_registers(labels) and rows[own].duplicated(["who", "time"]).any()):
+                rows.loc[own, "label"] = labels[0]
+    groups = rows.groupby(["who", "label"], sort=False).indices
+    return {
+        (who, flows[label], label): own for (who, label), own in sorted(groups.items(), key=lambda x: x[1][0])
+    }
 
 
 def _of_days(days: Days) -> Iterator[_Part]:
@@ -225,6 +283,7 @@ def _of_days(days: Days) -> Iterator[_Part]:
         if table.find("category") is None
         else "kWh"
     )
-    for (who, kind), rows in _groups(table, table.find("customer"), _direction(table)).items():
+    dates = days.timing.stamps.wall[:: days.values.shape[1]]
+    for (who, flow, _), rows in _groups(table, table.find("customer"), _direction(table), dates).items():
         timing, values = days.of_rows(rows)
-        yield _Part(who, _IS_SOLAR[kind], header, timing, values, np.full(len(values), "", object))
+        yield _Part(who, flow or "consumption", header, timing, values, np.full(len(values), "", object))

@@ -7,20 +7,17 @@ import numpy as np
 from cosim.errors import InputError
 from cosim.inputs.notes import Notes, first_few
 from cosim.inputs.series.days import read_days
+from cosim.inputs.series.flows import flow_of
 from cosim.inputs.tables.numbers import is_numeric, measured
-from cosim.inputs.tables.table import Table, read_table
-from cosim.inputs.tables.words import says
+from cosim.inputs.tables.reader import read_table
+from cosim.inputs.tables.table import Table
+from cosim.inputs.tables.units import CURRENCY
+from cosim.inputs.tables.words import BRACKETS, COLUMNS, WORDS, plain, says, speaks_of, words
 from cosim.inputs.time.horizon import Horizon, minute_of_day
 from cosim.inputs.time.steps import on_steps
 from cosim.inputs.time.timing import TIME_COLUMNS, read_timing
 from cosim.scenario.model import Band, TariffSettings
 
-_COLUMNS = TIME_COLUMNS | {
-    "price": (
-        ".*(price|preis|prix|pris|prijs|precio|prezzo|preco|hinta|cena).*|rrp|lmp|tariff|rate|"
-        "unitrate|.*perkwh"
-    )
-}
 _DEFAULT_BANDS = [Band(start="14:00", end="20:00", price=0.54), Band(start="22:00", end="07:00", price=0.15)]
 _DEFAULT_PRICE = 0.23
 _PER_KWH = {"per_kwh": 1.0, "per_mwh": 1e-3, "cents_per_kwh": 1e-2}
@@ -65,7 +62,7 @@ def _from_bands(settings: TariffSettings, horizon: Horizon, notes: Notes) -> np.
 
 
 def _from_file(settings: TariffSettings, horizon: Horizon, notes: Notes) -> np.ndarray:
-    table = read_table(settings, "tariff", _COLUMNS)
+    table = read_table(settings, "tariff", TIME_COLUMNS | COLUMNS["price"])
     if days := read_days(table, horizon):
         table, header, (timing, values) = days.table, "the price", days.of_rows(np.arange(len(days.table)))
         units = [*days.units, *(table.header[i] for i in table.used)]
@@ -85,27 +82,47 @@ def _from_file(settings: TariffSettings, horizon: Horizon, notes: Notes) -> np.n
 
 
 def _price_column(table: Table) -> int:
-    """The one that is called so, or else the only one whose unit is a price's."""
-    table.left.update({i: "" for i in table.unused() if not is_numeric(table, i) and not table.is_mapped(i)})
-    position = table.find("price")
-    table.left.update({i: "text" for i, kind in table.left.items() if not kind})
-    priced = [
-        i
-        for i in table.unused()
-        if i not in table.left and re.search(r"(/|per|_) ?[km]wh", table.header[i].casefold())
-    ]
+    """Of those that are not for export: the one that is called so, or else the only one with a price's
+    unit.
+    """
+    unnamed = [i for i in table.unused() if not table.is_mapped(i)]
+    table.left.update({i: "text" for i in unnamed if not is_numeric(table, i)})
+    numeric = [i for i in unnamed if i not in table.left]
+    per_energy = [i for i in numeric if re.search(r"(/|per|_) ?[km]wh", table.header[i].casefold())]
+    table.left.update(
+        {i: "for export" for i in numeric if flow_of(table.header[i]) in ("export", "generation")}
+    )
+    position, priced = table.find("price"), [i for i in per_energy if i not in table.left]
     if position is None and len(priced) == 1:
         table.used[position := priced[0]] = "price"
-    return table.column("price") if position is None else position
+    position = table.column("price") if position is None else position
+    if "price" not in (table.settings.columns or {}):
+        others = (i for i in numeric if i in per_energy or speaks_of(table.header[i], "price"))
+        table.doubt_ignoring(i for i in others if i != position)
+    return position
 
 
 def _stated(text: str) -> str | None:
-    words = re.sub(r"(?<=[a-z])(?=[A-Z])(?<![kK])", " ", text).casefold()
-    if "mwh" in words.replace(" ", "") or re.fullmatch(r"rrp|lmp", words):
-        return "per_mwh"
-    if re.search(r"(?<![a-z])(c|ct|cents?|p|pence|øre|öre|ore|rp)(?![a-z])|¢", words):
+    """The unit, or "" for one that is not understood."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])(?<![kK])", " ", text).casefold()
+    cents = "¢" in text or says(spaced, WORDS["cents"]) or "GBp" in text
+    over = re.search(r"([^\W\d_]*)\.? ?/ ?([^\W\d_]+)", spaced)
+    if "mwh" in spaced.replace(" ", "") or re.fullmatch(r"rrp|lb?mp", spaced):
+        return "" if cents else "per_mwh"
+    if over and re.fullmatch(f"g?wh|{WORDS['foreign_unit']}", over[2]):
+        return ""
+    if cents:
         return "cents_per_kwh"
-    return "per_kwh" if "kwh" in words else None
+    if over and over[2] == "kwh" and over[1] and not speaks_of(over[1], "currency", "price"):
+        return ""
+    return "per_kwh" if "kwh" in spaced else None
+
+
+def _has_unknown_words(header: str) -> bool:
+    """Where a unit would stand: in brackets, or next to kWh."""
+    beside = re.findall(r"([^\W_]+)[\W_]+(?:per[\W_]+)?kwh", header.casefold())
+    said = words(" ".join([*BRACKETS.findall(header), *beside]))
+    return any(not (plain(x) == "kwh" or speaks_of(x, "currency", "price", "qualifier")) for x in said)
 
 
 def _unit(table: Table, header: str, texts: list[str], values: np.ndarray) -> str:
@@ -121,10 +138,18 @@ def _unit(table: Table, header: str, texts: list[str], values: np.ndarray) -> st
         table.advice("unit", '"per_kwh", "per_mwh" or "cents_per_kwh"'),
         abs(values[np.isfinite(values)]),
     )
+    if "" in stated:
+        raise table.error(f"the unit of {header} is not understood. {advice}")
     if len(stated) > 1:
         raise table.error(f"{header} has several units. Keep it to one, or choose rows with tariff.where.")
-    if not stated and len(known) and np.quantile(known, 0.75) > _PLAUSIBLE_PER_KWH:
+    unsure = (
+        stated <= {"per_kwh"} and _has_unknown_words(header) and not re.search(CURRENCY, header.casefold())
+    )
+    if unsure:
+        table.doubts.append(f"{header!r} is taken as a price per kWh, and not in cents. {advice}")
+    if (unsure or not stated) and len(known) and np.quantile(known, 0.75) > _PLAUSIBLE_PER_KWH:
         raise table.error(
-            f"{header} states no unit, and {known.max():g} is high for a price per kWh. {advice}"
+            f"{header} states no unit that is known, and {known.max():g} is high for a price per kWh. "
+            f"{advice}"
         )
     return next(iter(stated), None) or "per_kwh"

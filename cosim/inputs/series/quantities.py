@@ -2,75 +2,31 @@
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.errors import InputError
+from cosim.inputs.series.flows import flow_of
 from cosim.inputs.tables.numbers import is_numeric, measured
 from cosim.inputs.tables.table import Table
 from cosim.inputs.tables.units import CURRENCY, is_real, stated_unit
-from cosim.inputs.tables.words import BRACKETS, plain, says, words
+from cosim.inputs.tables.words import BRACKETS, WORDS, plain, says, speaks_of, words
 from cosim.inputs.time.timing import kind_of_time
+from cosim.scenario.model import TableSettings
 
-# Whole words, and parts of words. The first kinds hold whatever the unit; the rest yield to real power.
-_DECISIVE = {
-    "reactive or apparent power": (
-        r"q(load|net|tot(al)?)",
-        "reactiv|reaktiv|reactief|reattiv|reativ|blind(l|a|e|v|s)|loisteho|loisener|bierna|jalov|apparent|aparente|schein(l|a)",
-    ),
-    "a power factor": (
-        "pf|cos|cosphi|cosφ|tanphi",
-        "powerfactor|leistungsfaktor|facteurdepuiss|factordepot|fattoredipot",
-    ),
-    "a cost": (
-        "costs?|price|tariff?|kosten|preis|couts?|prix|cost[eo]|precio|importe|prezzo|prijs|pris|kostnad|betrag|montant|bill",
-        "kosten|preis$",
-    ),
-}
+# By their lists of words. The first kinds hold whatever the unit; the rest yield to real power.
+_DECISIVE = {"reactive": "reactive or apparent power", "power_factor": "a power factor", "cost": "a cost"}
 _OTHERS = {
-    "a voltage": (
-        "volts?|[uv](rms|avg|mean|ac)|kv",
-        "voltag|voltaj|spannung|spanning|spenning|spænding|tension|tensao|napiecie|napeti|jannite",
-    ),
-    "a current": (
-        "amps?|amperes?|current|i(rms|avg)|courant|corriente|corrente|virta|prad|proud",
-        "intensi|amperage|stromstarke|stroomsterkte|strømstyrke|stromstyrka",
-    ),
-    "a frequency": ("hz|freq", "frequen|frekven|frecuen|taajuus|czestotliw"),
-    "the weather": (
-        "temp|tamb|degc|degf|celsius|fahrenheit|humidity|irradiance|ghi|wind ?speed",
-        "temperat|teplota|lampotila|feucht",
-    ),
-    "a flag": (
-        "flags?|status|statut|estado|stato|quality|qualitat|qualite|calidad|kvalitet|kwaliteit|estimated?|valid|verified|holiday|weekend|dst|code|ersatzwert",
-        "flag$|status$",
-    ),
-    "a time": (
-        "year|month|week|weekday|day|dayofweek|hour|minute|period|interval|duration|offset|season|jahr|monat|stunde",
-        "",
-    ),
-    "a row's or a meter's number": (
-        "index|row|unnamed|ptid|prm|serial|account|postcode|zip|version|latitude|longitude|percent|soc",
-        "",
-    ),
+    "voltage": "a voltage",
+    "current": "a current",
+    "frequency": "a frequency",
+    "weather": "the weather",
+    "flag": "a flag",
+    "calendar": "a time",
+    "number": "a row's or a meter's number",
 }
-LOAD = (
-    "load|demand|power|consumption|usage|energy|import|(wirk|netz|gesamt)?(leistung|last|arbeit|energie|verbrauch|bezug)|"
-    "stromverbrauch|lastgang|puissance|consommation|consumo|potencia|potenza|energia|demanda|carga|verbruik|vermogen|"
-    "forbruk|forbrug|forbrukning|effekt|energi|kulutus|teho|moc|zuzycie|spotreba"
-)
-SOLAR = (
-    "solar|pv|generation|export|einspeisung|erzeugung|injection|production|produksjon|teruglevering|vertido"
-)
-_TOTAL = (
-    "cumul\\w*|accumulated|register|reading|index|counter|odometer|lectura|lettura|stand",
-    "zahlerstand|zaehlerstand|meterstand|kumul|acumul|malerstand|matarstall",
-)
-# Columns with such words are aspects of one thing, and not so many customers.
-_ASPECT = (
-    f"{SOLAR}|forecast(ed)?|actual|total|sum|mean|average|avg|min|max|peak|net|gross|residual|phase|l[123]|sub|wind|"
-    "prognose|gesamt|summe|ist|prevision|prevista|real|fase|delivered|received|capacity|limit"
-)
+_ANY_MARK = TableSettings(decimal=".")
 _MAINS_V = np.array([100, 110, 120, 127, 208, 220, 230, 240, 277, 400, 415, 480])
 
 
@@ -98,8 +54,9 @@ def set_aside(table: Table, customers: Collection[str]) -> None:
             kind == "a running total" or (sure and not is_real(stated_unit(table.header[i])))
         ):
             table.left[i] = kind
-    if all(i in table.left for i in rest):  # totals are all there is
-        for i in rest:
+    totals = [i for i in rest if table.left.get(i) == "a running total"]
+    if all(i in table.left or never_falls(_values(table, i)) for i in rest):  # totals are all there is
+        for i in totals or [x for x in rest if all(y in table.left for y in rest)]:
             del table.left[i]
 
 
@@ -108,16 +65,22 @@ def bare_name(header: str) -> str:
     return re.sub(r"^load\.|[\s_]*[(\[]?\b[km]?wh?[)\]]?$|_[km]?wh?$", "", header.casefold())
 
 
+def _first_unit(table: Table, i: int) -> str:
+    """That stands in the column's first filled cell, or beside it."""
+    filled = table.rows(np.flatnonzero(table.cells[i] != "")[:1])
+    return "".join(measured(replace(filled, settings=_ANY_MARK), i, False, strict=False, beside_only=True)[1])
+
+
 def _by_name(table: Table, i: int, lettered: bool, has_p: bool) -> str | None:
     header = table.header[i]
-    beside = measured(table.rows(slice(5)), i, False, strict=False, beside_only=True)[1][:1]
-    text = f"{header} ({' '.join(beside)})"
+    beside = _first_unit(table, i)
+    text = f"{header} ({beside})"
     unit = stated_unit(text)
     if unit and not is_real(unit):
         return "reactive or apparent power"
     if re.search(CURRENCY, text.casefold()):
         return "a cost"
-    if kind := next((kind for kind, patterns in _DECISIVE.items() if says(header, *patterns)), None):
+    if kind := next((kind for name, kind in _DECISIVE.items() if speaks_of(header, name)), None):
         return kind
     if unit:
         return None
@@ -139,9 +102,9 @@ def _by_name(table: Table, i: int, lettered: bool, has_p: bool) -> str | None:
         np.diff(_values(table, i), append=np.nan)[:-1] if len(table) > 1 else 1
     ):
         return "a row's number"
-    if says(header, LOAD) and not says(header, *_OTHERS["a flag"]):
+    if (flow_of(header) or speaks_of(header, "amount")) and not speaks_of(header, "flag"):
         return None
-    return next((kind for kind, patterns in _OTHERS.items() if says(header, *patterns)), None)
+    return next((kind for name, kind in _OTHERS.items() if speaks_of(header, name)), None)
 
 
 def _values(table: Table, i: int) -> np.ndarray:
@@ -164,11 +127,16 @@ def _by_values(table: Table, i: int) -> str | None:
     return "a flag" if set(values.tolist()) == {0, 1} else None
 
 
-def only_rises(values: np.ndarray) -> bool:
+def never_falls(values: np.ndarray) -> bool:
     """In the order of the file, or against it."""
     moves = np.diff(values[np.isfinite(values)])
-    one_way = (moves >= 0).all() or (moves <= 0).all()
-    return bool(len(moves) > 1 and one_way and np.count_nonzero(moves) > len(moves) / 4)
+    return bool((moves >= 0).all() or (moves <= 0).all())
+
+
+def only_rises(values: np.ndarray) -> bool:
+    """It never falls, and often moves."""
+    moves = np.diff(values[np.isfinite(values)])
+    return bool(len(moves) > 1 and never_falls(values) and np.count_nonzero(moves) > len(moves) / 4)
 
 
 def is_running_total(header: str, values: np.ndarray) -> bool:
@@ -177,7 +145,7 @@ def is_running_total(header: str, values: np.ndarray) -> bool:
     if not only_rises(values) or (unit and not unit.endswith("h")):
         return False
     return (
-        says(header, *_TOTAL)
+        speaks_of(header, "running_total")
         or says(header, "total")
         or (len(known) > 4 and known.min() > 50 * abs(np.diff(known)).mean())
     )
@@ -195,7 +163,7 @@ def refuse_doubts(table: Table, columns: list[int]) -> None:
         for i, header, has_unit, size in zip(columns, headers, stated, sizes, strict=True)
         if not has_unit and (kind := _by_values(table, i)) and (kind == "a flag" or size > 5 * min(sizes))
     ]
-    aspects = [{x for x in words(header) if re.fullmatch(_ASPECT, x)} for header in headers]
+    aspects = [{x for x in words(header) if re.fullmatch(WORDS["aspect"], x)} for header in headers]
     partly_stated = any(stated) and not all(stated) and not getattr(table.settings, "unit", None)
     if doubts or partly_stated or any(x != aspects[0] for x in aspects):
         raise table.error(

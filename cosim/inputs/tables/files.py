@@ -33,6 +33,7 @@ class Reading:
     delimiter: str = ""
     sheet: str = ""
     exact: bool = False  # its first row is the header, and its decimal mark a point
+    heading: tuple[str, ...] = ()  # what the file says of all its rows
 
 
 def read_bytes(path: Path) -> bytes:
@@ -107,9 +108,10 @@ def readings(path: Path, sheet: str | None) -> list[Reading]:
 
 def _converted(text: str, content: bytes, path: Path) -> Reading | None:
     """A format that is no plain table, known by how it begins."""
+    heading: list[str] = []
     try:
         if re.match(r"\s*(\{|\[\s*[{\]])", text[:1000]):
-            name, rows = "JSON", records.rows(text)
+            name, (rows, heading) = "JSON", records.rows(text)
         elif re.match(r"\s*<[?!\w]", text[:1000]):
             name, rows = (
                 "Green Button XML, delivered less received",
@@ -121,7 +123,7 @@ def _converted(text: str, content: bytes, path: Path) -> Reading | None:
             return None
     except (ValueError, csv.Error) as error:
         raise InputError(f"{path}: {error}.") from error
-    return Reading(name, lambda: enumerate(rows, 1), len(rows), exact=True)
+    return Reading(name, lambda: enumerate(rows, 1), len(rows), exact=True, heading=tuple(heading))
 
 
 def _sheets(content: bytes, path: Path, wanted: str | None) -> list[Reading]:

@@ -7,7 +7,15 @@ import pandas as pd
 
 from cosim.errors import all_at_once
 from cosim.inputs.tables.table import Table
-from cosim.inputs.tables.units import UNIT_LABEL, is_unit, spelt, split_unit, stated_unit, to_kilo
+from cosim.inputs.tables.units import (
+    UNIT_LABEL,
+    is_unit,
+    spelt,
+    split_unit,
+    stated_unit,
+    strange_unit,
+    to_kilo,
+)
 from cosim.inputs.tables.words import MISSING, plain
 
 _SPACES = re.compile(r"(?<=\d)[\s'](?=\d{3}\b)")
@@ -30,7 +38,8 @@ def numbers(table: Table, position: int, required: bool = True) -> np.ndarray:
 
 def is_numeric(table: Table, position: int) -> bool:
     """Whether any cell begins like a number, and most that are filled are numbers, with or without a unit."""
-    cells = [x for x in table.cells[position].unique()[:200] if x.casefold() not in MISSING]
+    distinct = table.cells[position].unique()
+    cells = [x for x in distinct[:: len(distinct) // 1000 + 1] if x.casefold() not in MISSING]
     return (
         2
         * sum(
@@ -66,7 +75,9 @@ def _unit_column(table: Table, position: int, beside_only: bool) -> int | None:
         if i not in table.cells or not (labelled or i == position + 1):
             return False
         cells = [x for x in table.cells[i].unique()[:20] if x]
-        return bool(cells) and all(is_unit(x) and (labelled or len(x) > 1) for x in cells)
+        return bool(cells) and all(
+            not x[0].isdigit() if labelled else is_unit(x) and len(x) > 1 for x in cells
+        )
 
     if position + 1 < len(table.header) and holds_units(position + 1):
         return position + 1
@@ -139,7 +150,9 @@ def _decimal_mark(table: Table, position: int, cells: list[str]) -> str:
     # Points mark thousands in the kind of file that has semicolons, and in columns of Wh or W.
     unit = stated_unit(f"{table.header[position]} {table.cells[position].iloc[0]}")
     usual = table.delimiter != ";" and to_kilo(unit or "k") >= 1
-    expected = "," if "," in shown else "." if shown or usual else ""
+    # In that kind of file, a comma in kilo-units can only mark decimals.
+    commas = "," in shown or (table.delimiter == ";" and not shown and (unit or "w")[0] in "km")
+    expected = "," if commas else "." if shown or usual else ""
     if {mark for x in cells for mark in ".," if mark in x} == {expected}:
         return expected
     advice = table.advice("decimal", '"." or ","')
@@ -152,7 +165,7 @@ def quantity(table: Table, position: int, unit: str, required: bool = True) -> n
     """A column in `unit`, converted from whatever multiple of it the file states."""
     header = table.header[position]
     values, stated = in_one_unit(table, header, *measured(table, position, required, beside_only=True))
-    stated = stated or unit
+    stated = stated or strange_unit(header) or unit
     if stated.endswith("h") != unit.endswith("h") or "%" in header or not stated_unit(stated):
         raise table.error(f"column {header!r} should be in {spelt(unit)}. Convert it, or mend its header.")
     return values * to_kilo(stated)

@@ -1,29 +1,25 @@
-"""The one table reader: find the header, know the columns by their common names, and keep cells as text."""
+"""A table of text cells, whose columns are known by their common names."""
 
 import difflib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import chain, islice, takewhile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosim.errors import InputError
 from cosim.inputs.notes import Notes
-from cosim.inputs.tables.files import MAX_CELLS, Reading, Row, readings
-from cosim.inputs.tables.units import UNIT_LABEL, is_unit
 from cosim.inputs.tables.words import BRACKETS, plain
-from cosim.inputs.time.zones import named_zone
 from cosim.outputs.spreadsheet import unguarded
 from cosim.scenario.model import TableSettings
 
 Vocabulary = Mapping[str, str]
 """Our name for each column, and a pattern for the headers that mean it, once reduced by `plain`."""
 
-_HEADER_WITHIN = 100  # rows
 _LISTED = 100  # columns
 
 
@@ -43,6 +39,9 @@ class Table:
     used: dict[int, str] = field(default_factory=dict)  # our name for each column that was looked up
     left: dict[int, str] = field(default_factory=dict)  # what a column is, that is not what we look for
     facts: dict[str, str] = field(default_factory=dict)  # unit, clock, span and values, for `cosim inspect`
+    doubts: list[str] = field(
+        default_factory=list
+    )  # what was assumed or left out, that could change the answer
 
     def __len__(self) -> int:
         return len(self.cells)
@@ -56,15 +55,21 @@ class Table:
         """The same table with only some rows."""
         return replace(self, cells=self.cells.iloc[keep])
 
-    def find(self, name: str) -> int | None:
-        """The position of the column that we call `name`, if there is one."""
+    def find(self, name: str, fitness: Callable[[int], Any] = lambda _: 0) -> int | None:
+        """The position of the column that we call `name`, if any.
+
+        Of several, the fittest that is not empty.
+        """
         headers = ["" if i in self.left else x for i, x in enumerate(self.header)]
-        found = _matches(headers, name, self.vocabulary, self.settings)
+        found = matches(headers, name, self.vocabulary, self.settings)
+        if len(found) > 1:
+            marks = [(self.cells[i].ne("").any(), fitness(i)) for i in found]
+            found = [i for i, mark in zip(found, marks, strict=True) if mark == max(marks)]
         if len(found) > 1:
             both = " and ".join(repr(self.header[i]) for i in found)
             raise self.error(f"columns {both} could each be {name}. {self.mapping_advice(name)}")
         if not found and name in (self.settings.columns or {}):
-            raise self.error(f"no column is called {self.settings.columns[name]!r}. {self._listing()}")  # type: ignore[index]
+            raise self.error(f"no column is called {self.settings.columns[name]!r}. {self.listing()}")  # type: ignore[index]
         if found:
             self.used[found[0]] = name
         return found[0] if found else None
@@ -76,14 +81,14 @@ class Table:
     def is_mapped(self, position: int) -> bool:
         """Whether the user has named that column."""
         return any(
-            position in _matches(self.header, x, self.vocabulary, self.settings)
+            position in matches(self.header, x, self.vocabulary, self.settings)
             for x in self.settings.columns or {}
         )
 
     def column(self, name: str) -> int:
         """The position of a column that must be there."""
         if (position := self.find(name)) is None:
-            raise self.error(f"no column for {name} was found. {self._listing()} {self.mapping_advice(name)}")
+            raise self.error(f"no column for {name} was found. {self.listing()} {self.mapping_advice(name)}")
         return position
 
     def text(self, position: int) -> pd.Series:
@@ -93,6 +98,15 @@ class Table:
     def unused(self) -> list[int]:
         """Columns that hold something and have not been looked up."""
         return [i for i in self.cells if i not in self.used and (self.cells[i] != "").any()]
+
+    def doubt_ignoring(self, positions: Iterable[int]) -> None:
+        """Tell the user of columns that are not used, and that could change the answer."""
+        if headers := [repr(self.header[i][:60]) for i in positions]:
+            more = f" and {len(headers) - 8} more" * (len(headers) > 8)
+            self.doubts.append(
+                f"ignored {', '.join(headers[:8])}{more}, which could change the answer. "
+                f"If one should be used, name it in {self.section}.columns."
+            )
 
     def refuse_near_miss(self, name: str) -> None:
         """A misspelt header must not pass for a missing one, whose default would then apply."""
@@ -121,7 +135,7 @@ class Table:
             return f"Call the right one {name}."
         return f'Name the right one in {self.section}.columns, as in {{ {name} = "its header" }}.'
 
-    def _listing(self) -> str:
+    def listing(self) -> str:
         return (
             f"The headers are: {', '.join(self._described(i) for i, x in enumerate(self.header[:30]) if x)}."
         )
@@ -131,6 +145,7 @@ class Table:
 
     def tell(self, notes: Notes) -> None:
         """Note how the file was read, and which columns were not."""
+        notes.warnings += [f"{self.path.name}: {x}" for x in dict.fromkeys(self.doubts)]
         used = {self.header[i]: name for i, name in self.used.items()}
         renamed = [f"{name} from {x!r}" for x, name in used.items() if name and plain(x) != plain(name)]
         ignored = [self._described(i) for i in self.unused()]
@@ -155,7 +170,7 @@ def _means(header: str, name: str, pattern: str) -> bool:
     return any(form == plain(name) or (form and re.fullmatch(pattern, form)) for form in forms)
 
 
-def _matches(header: list[str], name: str, vocabulary: Vocabulary, settings: TableSettings) -> list[int]:
+def matches(header: list[str], name: str, vocabulary: Vocabulary, settings: TableSettings) -> list[int]:
     """The user's mapping wins over our own name, and our own name over the common ones."""
     mapped = settings.columns or {}
     if name in mapped:
@@ -167,130 +182,3 @@ def _matches(header: list[str], name: str, vocabulary: Vocabulary, settings: Tab
     taken = {plain(x) for x in mapped.values()}
     found = [i for i, x in enumerate(header) if plain(x) not in taken and _means(x, name, vocabulary[name])]
     return [i for i in found if plain(header[i]) == plain(name)] or found
-
-
-def read_table(
-    settings: TableSettings, section: str, vocabulary: Vocabulary, max_rows: int = MAX_CELLS
-) -> Table:
-    """Read `settings.file`. Its header is the early row that holds most of the names in `vocabulary`."""
-    path = Path(settings.file or "")
-    if unknown := [name for name in settings.columns or {} if name not in vocabulary]:
-        raise InputError(
-            f"{section}.columns has {unknown[0]!r}, but its keys can be: {', '.join(vocabulary)}."
-        )
-    ranked = sorted(
-        ((_best_header(x, vocabulary, settings), x) for x in readings(path, settings.sheet)),
-        key=lambda pair: pair[0][:2],
-        reverse=True,
-    )
-    (known, width, header_line), reading = ranked[0]
-    if not width:
-        raise InputError(f"{path} is empty. It needs a header row and at least one row of values.")
-    rivals = [x.sheet for score, x in ranked if x.sheet and score[0] == known and score[1]]
-    if len(rivals) > 1:
-        remedy = f"Set {section}.sheet." if section else "Keep only one."
-        raise InputError(f"{path}: sheets {', '.join(rivals)} could each hold the table. {remedy}")
-    header, cells, heading = _body(path, reading, -header_line, max_rows)
-    settings = settings.model_copy(update={"decimal": "."}) if reading.exact else settings
-    how = [f"{reading.description}, header on line {-header_line}, {len(cells):,} rows"]
-    return _filtered(
-        Table(path, section, settings, vocabulary, reading.delimiter, header, cells, how, heading)
-    )
-
-
-def _best_header(reading: Reading, vocabulary: Vocabulary, settings: TableSettings) -> tuple[int, int, int]:
-    """How many names the best row holds, how wide it is, and its line (negated: earlier is better)."""
-    best, above = (0, 0, 0), 0
-    for line, cells in islice(
-        (row for row in reading.rows() if any(row[1])), 1 if reading.exact else _HEADER_WITHIN
-    ):
-        width, wider_above = sum(map(bool, cells)), above >= max(2, sum(map(bool, cells)))
-        above = 0 if _is_units(cells) else width
-        if wider_above and not above:
-            continue
-        numeric = width > 1 and sum(cell[:1].isdigit() for cell in cells[:4]) >= min(width, 3)
-        heads_hours = cells[0][:1].isalpha() and width > 12 >= best[1]
-        if numeric and best[1] > 1 and not heads_hours:
-            continue  # values, below a row that could head them
-        dated = re.match(r"\d{1,4}[-./ ]\w{1,3}[-./ ]\d{1,4}", cells[0])
-        words = [cell for cell in cells[:200] if cell and not cell[0].isdigit() and not dated]
-        known = sum(bool(_matches(words, name, vocabulary, settings)) for name in vocabulary) if words else 0
-        # A header's first cell is often left empty, over the index.
-        best = max(best, (known * (len(cells) > 1), width + (len(cells) > 1 and not cells[0]), -line))
-    return best
-
-
-def _is_units(cells: list[str]) -> bool:
-    """Whether a row holds units, forms of dates and zones, and nothing else but perhaps a label."""
-    said = [
-        x
-        for i, x in enumerate(cells)
-        if x.strip("-–()[] ") and not (i == 0 and re.fullmatch(UNIT_LABEL, plain(x)))
-    ]
-    return bool(said) and all(
-        is_unit(x) or (len(x) < 30 and not x[0].isdigit() and named_zone(x) and " " not in x) for x in said
-    )
-
-
-def _body(
-    path: Path, reading: Reading, header_line: int, max_rows: int
-) -> tuple[list[str], pd.DataFrame, list[str]]:
-    """The header, with any row of units next to it in brackets; the cells; and the lines above."""
-    above = [
-        cells for line, cells in takewhile(lambda row: row[0] < header_line, reading.rows()) if any(cells)
-    ]
-    rows: Iterator[Row] = (row for row in reading.rows() if row[0] >= header_line and any(row[1]))
-    header = next(rows)[1]
-    width = max(i for i, cell in enumerate(header) if cell) + 1
-    most_rows = min(max_rows, MAX_CELLS // width)
-    too_large = InputError(
-        f"{path} has over {most_rows:,} rows of {width:,} columns. The limit is "
-        + (
-            f"{max_rows:,} rows."
-            if most_rows == max_rows
-            else f"{MAX_CELLS:,} cells: keep only the days around the horizon."
-        )
-    )
-    if reading.lines - header_line > most_rows:
-        raise too_large
-    below = list(islice(rows, 1))
-    units = [x for x in (*above[-1:], *(x[1] for x in below)) if _is_units(x) and len(x) > 1]
-    rows = chain([x for x in below if x[1] not in units], rows)
-    lines, body = [], []
-    for line, cells in rows:
-        surplus = [cell for cell in cells[width:] if cell]
-        overfull = surplus and (len(cells) > len(header) or surplus[0].isdigit())
-        if overfull and reading.delimiter == "," and any(re.fullmatch(r"[-+]?[\d.]+", x) for x in cells[1:]):
-            raise InputError(
-                f"{path}, line {line}: there are more values than headers. If commas also mark decimals, "
-                "save the file with semicolons; otherwise give every column a header."
-            )
-        if any("\n" in cell and cell.count(reading.delimiter or "\0") >= width - 1 for cell in cells):
-            raise InputError(f"{path}, near line {line}: a quote swallows several rows. Close or remove it.")
-        if cells[:width] != header[:width] and any(cells[:width]):  # joined exports repeat their header
-            lines.append(line)
-            body.append(cells[:width] + [""] * (width - len(cells)))
-        if len(body) > most_rows:
-            raise too_large
-    for row in units:
-        header = [
-            f"{x} ({unit.strip('()[] ')})"
-            if unit.strip("-–()[] ") and not re.fullmatch(UNIT_LABEL, plain(unit))
-            else x
-            for x, unit in zip(header, [*row, *[""] * len(header)], strict=False)
-        ]
-    heading = [" ".join(filter(None, x)) for x in above if x not in units]
-    return header[:width], pd.DataFrame(body, index=lines, columns=range(width), dtype=object), heading
-
-
-def _filtered(table: Table) -> Table:
-    for name, value in (table.settings.where or {}).items():
-        found = [i for i, header in enumerate(table.header) if plain(header) == plain(name)]
-        if len(found) != 1:
-            raise table.error(f"{table.section}.where needs exactly one column {name!r}. {table._listing()}")
-        column, table.used[found[0]] = table.cells[found[0]], ""
-        table = table.rows((column.map(str.casefold) == value.casefold()).to_numpy(bool))
-        if not len(table):
-            raise table.error(f"no row has {name} = {value!r}. It has: {', '.join(column.unique()[:10])}.")
-        table.how.append(f"{len(table):,} with {name} = {value}")
-    return table

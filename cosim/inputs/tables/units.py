@@ -2,16 +2,13 @@
 
 import re
 
-CURRENCY = (
-    r"[$€£¥¢]|(?<![a-z])(eur|euros?|usd|gbp|aud|nzd|cad|chf|nok|sek|dkk|pln|czk|huf|jpy|inr|kr|zł)(?![a-z])"
-)
-UNIT_LABEL = (
-    "(price|energy|value)?(units?|uom)(ofmeasure(ment)?|name)?|(mass)?einheit|unite|unidad|"
-    "unita|eenheid|enhe[dt]|yksikko|jednost?ka"
-)
+from cosim.inputs.tables.words import BRACKETS, WORDS, says, words
+
+CURRENCY = rf"[$€£¥¢]|(?<![a-z])({WORDS['currency']})(?![a-z])"
+UNIT_LABEL = WORDS["unit"]
 _ELECTRIC = r"[kmg]?(?:wh?|var?h?)"
 _OTHER = r"k?v|m?a|hz|[°º] ?[cf]|deg ?[cf]|%|p\.?u\.?|s|min|h|w/m[2²]|m[3³]|therms?"
-_PRICE = rf"(?:(?:{CURRENCY}|ct?|cents?|p|pence|[øöo]re|rp\.?) ?)+(?:(?:/|per) ?[km]wh)?|(?:/|per) ?[km]wh"
+_PRICE = rf"(?:(?:{CURRENCY}|{WORDS['cents']}|öre|rp\.) ?)+(?:(?:/|per) ?[km]wh)?|(?:/|per) ?[km]wh"
 _FORMAT = r"(?:[ymdhjts]{1,4}[-./: t]?){2,}"
 _IN_CELL = re.compile(
     r"(?P<before>[-+]?[$€£¥])? ?(?P<number>[-+−]?[\d.,'\s]*\d(?:e[-+]?\d+)?) ?(?P<after>[^\d\s.,:+-]\D*)?",
@@ -32,6 +29,17 @@ def stated_unit(text: str) -> str | None:
         r"(k(?:wh?|var?h?)|mwh)$", words
     )
     return found[-1] if found else None
+
+
+def strange_unit(header: str) -> str | None:
+    """What stands where a unit would, in a header that has none that we convert."""
+    if stated_unit(header):
+        return None
+    for inside in BRACKETS.findall(header):
+        if len(words(inside)) < 3 and inside[1:-1].strip() and not says(inside, WORDS["qualifier"]):
+            return str(inside[1:-1])
+    *others, last = words(header) or [""]
+    return last if others and re.fullmatch(WORDS["foreign_unit"], last) else None
 
 
 def is_real(unit: str | None) -> bool:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from cosim.errors import all_at_once
 from cosim.inputs.tables.table import Table
-from cosim.inputs.tables.words import MISSING, plain, says
+from cosim.inputs.tables.words import MISSING, plain, says, speaks_of
 from cosim.inputs.time.zones import named_zone, offset_seconds
 
 DAY = 86_400
+WEEK = 7 * DAY
 _MONTHS = (
     *("jan|ene|gen", "fe[bv]", "ma[ae]?r|mrt?z?", "a[pbv]r", "ma[yijg]|mei", "jun|juin|giu", "jul|juil|lug"),
     *("aug|ago|aou", "se[pt]", "o[ckut]t", "nov", "de[czs]|dic"),
@@ -43,7 +44,6 @@ _SECOND_PASS = re.compile(r"(?<=\d)[ab](?=:\d\d)")
 _RANGE = re.compile(
     r"\s[-–]\s|\sto\s|\sbis\s|(?<=\d:\d\d)[-–](?=\d\d?:\d\d$)|(?<=^\d\d)[-–](?=\d\d$)|(?<=^\d)[-–](?=\d\d?$)|(?<=[\dZ])/(?=\d{4}-\d\d-)"
 )
-_ZONE_COLUMN = "tz|timezone|zeitzone|fuseau|offset|utcoffset|tidszone?|tijdzone"
 _NO_ZONE = ("", "dst", "std", "uhr", "hrs", "local")
 
 
@@ -171,6 +171,8 @@ def read_stamps(
     parsed = {x: clock_seconds(_tidy(x)) if daily else parse_stamp(x, day_first) for x in texts}
     if any(x.startswith("00") and _date_match(_tidy(x)) for x in texts[:5]):
         table.how.append("years such as 0024 taken as 2024")
+    if table.settings.shift_weeks and not daily:
+        table.how.append(f"shifted by {table.settings.shift_weeks} weeks")
     stamps, zone = [], zone or _zone_in_heading(table)
     zone_columns = [i for i in table.cells if _holds_zones(table, i)]
     for place, column in enumerate(columns):
@@ -188,21 +190,20 @@ def read_stamps(
         if zone_columns and np.isnan(pairs[:, 1]).all() and set(labels) <= set(_NO_ZONE):
             table.used[own := zone_columns[min(place, len(zone_columns) - 1)]] = "time zone"
             labels = table.cells[own].to_numpy(object)
-        found = Stamps(pairs[:, 0], pairs[:, 1], daily, second.astype(bool) | _flagged(table), zone)
+        wall = pairs[:, 0] + (0 if daily else WEEK * (table.settings.shift_weeks or 0))
+        found = Stamps(wall, pairs[:, 1], daily, second.astype(bool) | _flagged(table), zone)
         stamps.append(_with_labels(table, found, labels))
     return stamps
 
 
 def _zone_in_heading(table: Table) -> str | None:
-    about_time = (
-        x for x in table.heading if says(x, f"{_ZONE_COLUMN}|times|timestamps", "timezone|zeitangabe")
-    )
+    about_time = (x for x in table.heading if speaks_of(x, "zone_column") or says(x, "times|timestamps"))
     return next(filter(None, map(named_zone, about_time)), None)
 
 
 def _holds_zones(table: Table, i: int) -> bool:
     cells = [x for x in table.cells[i].iloc[:3] if x]
-    named = says(table.header[i], _ZONE_COLUMN, "timezone|utcoffset")
+    named = speaks_of(table.header[i], "zone_column")
     # "CET" may also be a price area, but no other column holds "Europe/Oslo".
     plainly = all(("/" in x and "/" in (named_zone(x) or "")) or x in ("UTC", "CET", "CEST") for x in cells)
     return bool(cells) and (named or (plainly and says(table.header[i], "zone|clock|")))

@@ -13,7 +13,7 @@ import pandas as pd
 
 from cosim.errors import InputError
 from cosim.inputs.tables.table import Table
-from cosim.inputs.time.dates import DAY, Stamps, clock_seconds, parse_stamp
+from cosim.inputs.time.dates import DAY, WEEK, Stamps, clock_seconds, parse_stamp
 from cosim.inputs.time.zones import time_zone
 from cosim.scenario.model import HorizonSettings
 
@@ -111,6 +111,21 @@ def make_horizon(settings: HorizonSettings) -> Horizon:
             "The horizon is longer than the limit of a year. Lower horizon.steps or step_minutes."
         )
     return Horizon(start + 60.0 * settings.step_minutes * np.arange(settings.steps + 1), zone)
+
+
+def shift_advice(table: Table, horizon: Horizon, first: float, last: float) -> str:
+    """For a file whose times miss the horizon: the shift that fits, and that keeps the season best."""
+    start, end = horizon.wall(horizon.edges[[0, -1]])
+    most = int((start - first) // WEEK)
+    fitting = np.arange(min(most, int(np.ceil((end - last) / WEEK))), most + 1)
+    if start - fitting[0] * WEEK > last:  # it is shorter than a week, and on other weekdays
+        return (
+            f"Set horizon.start to the file's weekday, and "
+            f"{table.section}.shift_weeks to move it by whole weeks."
+        )
+    years = fitting * 7 / 365.25
+    weeks = fitting[abs(years - years.round()).argmin()] + (table.settings.shift_weeks or 0)
+    return f"Set horizon.start, or move the file onto the horizon with {table.section}.shift_weeks = {weeks}."
 
 
 def file_zone(table: Table, horizon: Horizon, stamps: Stamps) -> datetime.tzinfo | None:

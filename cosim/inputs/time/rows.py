@@ -6,14 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cosim.inputs.tables.table import Table
-from cosim.inputs.tables.words import MISSING, says
+from cosim.inputs.tables.words import MISSING, speaks_of
 from cosim.inputs.time.dates import is_stamp
-
-_SUMMARY = (
-    "(sub|grand)?totals?|sum|average|avg|mean|median|min(imum)?|max(imum)?|peak|count|"
-    "(zwischen|tages)?summe|gesamt|mittel(wert)?|durchschnitt|moyenne|somme|media|promedio|suma|somma|summa|totale|totaal|"
-    "totalt|gemiddeld(e)?|(gjennom|genom|gennem)?snitt?|yhteensa|razem|celkem"
-)
 
 
 def data_rows(table: Table, times: list[pd.Series], timeless_data: bool = False) -> np.ndarray:
@@ -31,7 +25,7 @@ def data_rows(table: Table, times: list[pd.Series], timeless_data: bool = False)
         closing = (
             row > last and not re.match(r"\d", said) and not (timeless_data and said.casefold() in MISSING)
         )
-        keep[row] = numeric and not closing and not any(says(x, _SUMMARY) for x in cells)
+        keep[row] = numeric and not closing and not any(speaks_of(x, "summary") for x in cells)
     if len(lines := table.cells.index[~keep]):
         shown = ", ".join(map(str, lines[:5])) + ", …" * (len(lines) > 5)
         table.how.append(f"left out {len(lines):,} of the rows, which are not data (line {shown})")

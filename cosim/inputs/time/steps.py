@@ -9,7 +9,7 @@ import pandas as pd
 
 from cosim.inputs.tables.table import Table
 from cosim.inputs.time.dates import DAY, Stamps
-from cosim.inputs.time.horizon import Horizon, file_zone, localised
+from cosim.inputs.time.horizon import Horizon, file_zone, localised, shift_advice
 from cosim.scenario.model import SeriesSettings
 
 _NEAR = 2 * DAY  # rows further from the horizon are not judged
@@ -38,9 +38,8 @@ def around_horizon(table: Table, stamps: Stamps, horizon: Horizon) -> np.ndarray
         return np.ones(len(wall), bool)
     if end + _NEAR < wall.min() or wall.max() + max(_NEAR, np.diff(np.unique(wall)).max(initial=0)) < start:
         covered = replace(horizon, zone=None).span(wall)
-        raise table.error(
-            f"it runs from {covered}, but the horizon from {horizon.span()}. Set horizon.start."
-        )
+        advice = shift_advice(table, horizon, wall.min(), wall.max())
+        raise table.error(f"it runs from {covered}, but the horizon from {horizon.span()}. {advice}")
     before, after = wall[wall < start - _NEAR], wall[wall > end + _NEAR]
     return (wall >= before.max(initial=-np.inf)) & (wall <= after.min(initial=np.inf))
 
@@ -81,7 +80,12 @@ def on_steps(
 
 
 def _exclusive(table: Table, timing: Timing) -> Timing:
-    """Intervals that end at 00:59 or 00:59:59 include that minute or second."""
+    """Intervals that end at 00:59 or 00:59:59 include that minute or second, and so do those that start at
+    00:00:01.
+    """
+    for late, grid in ((1, 60), (60, 300)):
+        if timing.ends and (timing.stamps.wall % grid == late).all() and not (timing.ends.wall % grid).any():
+            return replace(timing, stamps=replace(timing.stamps, wall=timing.stamps.wall - late))
     ends = timing.ends or (timing.stamps if timing.at_end else None)
     wall = np.empty(0) if ends is None else ends.wall[np.isfinite(ends.wall)]
     short = 1 if (wall % 60 == 59).all() else 60 if (wall % 300 == 240).all() else 0

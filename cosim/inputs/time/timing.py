@@ -8,7 +8,7 @@ import pandas as pd
 
 from cosim.inputs.tables.numbers import numbers
 from cosim.inputs.tables.table import Table
-from cosim.inputs.tables.words import MISSING, plain, says
+from cosim.inputs.tables.words import COLUMNS, MISSING, WORDS, plain, says, speaks_of
 from cosim.inputs.time.dates import (
     DAY,
     Stamps,
@@ -25,30 +25,10 @@ from cosim.inputs.time.steps import Timing, around_horizon
 from cosim.inputs.time.zones import named_zone
 from cosim.scenario.model import SeriesSettings
 
-_ZONE = "(utc|gmt|local|cet)?"
-_SPAN = "(interval|period|hour|delivery|time|datetime|date|valid)"
-TIME_COLUMNS = {
-    "time": rf"{_ZONE}(reading|local)?(time|timestamp|datetime|dateandtime|"
-    "zeit|uhrzeit|zeitstempel|tid|heure|mtu|"
-    rf"hour|clock|tstp|settlementdate|horodate|from|{_SPAN}?(start|starting|begin|beginning|from)(time|date)?){_ZONE}",
-    "date": "date|day|datum|dato|deliverydate|readingdate|fecha|data",
-    "end": rf"(to|until|{_SPAN}?(end|ending|to)(time|date)?){_ZONE}",
-}
-START = (
-    "from|start(s|ing|time|date|zeit|tid)?|begin(ning|n)?|hb|von|ab|anfang|debut|de|desde|inicio|"
-    "da|dal|inizio|van|fra|fran|od|alku"
+TIME_COLUMNS = COLUMNS["time"]
+_TIMELY = "|".join(
+    ["timestamp|datetime|date|epoch|unix|ts", *(WORDS[x] for x in ("hours", "periods", "start", "end"))]
 )
-END = "to|until|till?|end(s|e|ing|time|date|zeit)?|he|stop|bis|fin|hasta|fim|fine|tot|eind|slutt?|do|loppu"
-HOURS = "h|hr|he|hb|hours?|hourending|stunde|heures?|hora|ora|uur|timme|time|tunti|godzina|hodina"
-_PERIODS = "period|periode|periodo|interval|intervall|sp|slot|quarter|halfhour|hh|viertelstunde|tp|isp|ptu"
-MINUTES = "min|minutes?|minuto|minuten?|minuut"
-_PARTS = (
-    "year|yr|jahr|annee|ano|anno|jaar|ar",
-    "month|mon|monat|mois|mes|mese|maand|maned",
-    "day|tag|jour|dia|giorno|dag",
-)
-_DURATION = "duration|length|dauer|duree|duracion|durata"
-_TIMELY = f"{HOURS}|{_PERIODS}|timestamp|datetime|date|epoch|unix|ts|{START}|{END}"
 
 
 @dataclass(frozen=True)
@@ -85,15 +65,35 @@ def read_timing(table: Table, horizon: Horizon) -> tuple[Table, Timing]:
     if time and time.kind == "count" and _is_count(table.cells[time.position]):
         timing = _counted(table, horizon, stamps, time)
     else:
+        at_end |= not (finish or table.stamps or first.role) and _end_at_midnight(table, stamps, starts)
         timing = Timing(stamps, at_end and not finish, finish[0] if finish else None)
         timing = timing if finish else _with_durations(table, timing)
     near = around_horizon(table, timing.stamps, horizon)
     return table.rows(near), timing[near]
 
 
+def _end_at_midnight(table: Table, stamps: Stamps, texts: pd.Series) -> bool:
+    """Whether each day ends at 24:00 and has no 00:00. One that only might end at midnight is a doubt."""
+    if (
+        texts.str.contains(r"(?:^|[ T])24[:.]00").any()
+        and not texts.str.contains(r"(?:^|[ T])0?0[:.]00").any()
+    ):
+        return True
+    wall = np.unique(stamps.wall)
+    if len(wall) > 2 and not stamps.daily and not wall[-1] % DAY and wall[0] % DAY == wall[1] - wall[0]:
+        table.doubts.append(
+            "its times run from one interval after midnight up to midnight, as the ends of intervals do, but "
+            f"are taken as their starts. {table.advice('stamps', 'start or end')}"
+        )
+    return False
+
+
 def with_one_date(table: Table) -> Table:
     """Columns of year, month and day become one of dates."""
-    parts = [[i for i in table.unused() if re.fullmatch(x, plain(table.header[i]))] for x in _PARTS]
+    parts = [
+        [i for i in table.unused() if re.fullmatch(WORDS[x], plain(table.header[i]))]
+        for x in ("year", "month", "day")
+    ]
     if any(len(x) != 1 for x in parts) or any(x.kind in ("full", "date") for x in _time_columns(table)):
         return table
     (year,), (month,), (day,) = parts
@@ -112,9 +112,13 @@ def _time_columns(table: Table) -> list[_Column]:
             continue
         rank = 2 if i in mapped else int(any(table.means(i, x) for x in TIME_COLUMNS))
         if kind := kind_of_time(table.cells[i], header, expected=bool(rank) or i == 0):
-            role = "end" if says(header, END) or table.means(i, "end") else "start" * says(header, START)
+            role = (
+                "end"
+                if speaks_of(header, "end") or table.means(i, "end")
+                else "start" * speaks_of(header, "start")
+            )
             role = {"end": "end", "time": "start"}.get(mapped.get(i, ""), role)
-            local = says(header, "local|lokal|locale?", "localtime|ortszeit")
+            local = speaks_of(header, "local")
             found.append(_Column(i, kind, role, rank, named_zone(header), local))
     return found
 
@@ -133,9 +137,13 @@ def kind_of_time(cells: pd.Series, header: str, expected: bool = False) -> str |
     if sum(is_stamp(x) for x in some) >= most:
         return "clock"
     counted = sum(bool(re.fullmatch(r"\d{1,3}[abx*]?|\d\d?[.,]0", x, re.I)) for x in some) >= most
-    if counted and says(header, f"{HOURS}|{_PERIODS}") and not says(header, f"{_DURATION}|{MINUTES}|k?wh?"):
+    if (
+        counted
+        and speaks_of(header, "hours", "periods")
+        and not (speaks_of(header, "duration", "minutes") or says(header, "k?wh?"))
+    ):
         return "count"
-    return "clock" if expected and says(header, HOURS) and all(map(clock_seconds, some)) else None
+    return "clock" if expected and speaks_of(header, "hours") and all(map(clock_seconds, some)) else None
 
 
 def _chosen(
@@ -150,7 +158,7 @@ def _chosen(
             for x in times
             if x.kind != "count" or (dates and x.rank > max(y.rank for y in times if y.kind != "count"))
         ]
-    if any(says(table.header[x.position], HOURS) for x in times):
+    if any(speaks_of(table.header[x.position], "hours") for x in times):
         times = [x for x in times if not _divides_hours(table, x.position)]
     if dates and (
         clocks := [x.rank for x in times if x.kind == "clock"]
@@ -227,7 +235,7 @@ def _one_of(table: Table, horizon: Horizon, columns: list[_Column]) -> _Column |
 
 
 def _divides_hours(table: Table, i: int) -> bool:
-    return says(table.header[i], _PERIODS) and set(table.cells[i]) in (
+    return speaks_of(table.header[i], "periods") and set(table.cells[i]) in (
         {*map(str, range(1, n + 1))} for n in (2, 4, 6, 12)
     )
 
@@ -256,7 +264,8 @@ def _counted(table: Table, horizon: Horizon, days: Stamps, column: _Column) -> T
     if "start" in (table.settings.stamps, column.role) and count.max() < 24:
         from_one = False
     per_hour = next(
-        (x for x in (1, 2, 4, 6, 12) if 22 * x <= count.max() <= 25 * x), 1 if says(header, HOURS) else 0
+        (x for x in (1, 2, 4, 6, 12) if 22 * x <= count.max() <= 25 * x),
+        1 if speaks_of(header, "hours") else 0,
     )
     if not per_hour and not table.settings.interval_minutes:
         raise table.error(
@@ -269,7 +278,7 @@ def _counted(table: Table, horizon: Horizon, days: Stamps, column: _Column) -> T
         if _divides_hours(table, i):
             table.used[i], part = "part of the hour", numbers(table, i)
             return Timing(replace(stamps, wall=stamps.wall + (part - 1) * 3600 / part.max()), False)
-        if re.fullmatch(MINUTES, plain(table.header[i])):
+        if re.fullmatch(WORDS["minutes"], plain(table.header[i])):
             table.used[i] = "minute"
             minutes = numbers(table, i)
             return Timing(
@@ -284,7 +293,7 @@ def _with_durations(table: Table, timing: Timing) -> Timing:
     wall = timing.stamps.wall
     for i in table.unused():
         if (
-            says(table.header[i], _DURATION)
+            speaks_of(table.header[i], "duration")
             and table.cells[i].str.fullmatch(r"\d+").all()
             and len(set(wall)) > 1
         ):

@@ -85,7 +85,7 @@ def test_the_clean_one_reads_as_written(tmp_path):
     [
         (dated("%d/%m/%Y %H:%M").replace("13/", "03/").replace("14/", "04/"), "fleet.day_first"),
         (CLEAN.replace(",60,", ',"1,234",').replace("42.5", "42"), "fleet.decimal"),
-        (CLEAN.replace("arrival", "Start").replace("inverter_kva", "Plug in"), "fleet.columns"),
+        (CLEAN.replace("arrival", "Start").replace("departure", "Plug in"), "fleet.columns"),
         (CLEAN.replace("min_kwh", "minn_kwh"), "meant as min_kwh"),
         (CLEAN.replace("20.5", "20,5"), "line 2: there are more values than headers"),
         (CLEAN.replace("20.5", "n/a"), "line 2: initial_kwh is 'n/a'"),

@@ -336,13 +336,12 @@ EXPORTS = (
 )
 
 
-@pytest.mark.data
 @pytest.mark.parametrize("name", EXPORTS.split())
 def test_an_export_gives_the_same_run_as_its_clean_twin(tmp_path, name):
-    scenario = cosim.load_scenario(data.FOLDER / f"faults/files/{name}.toml")
+    scenario = cosim.load_scenario(data.FAULTS / f"files/{name}.toml")
     (table,) = (x for x in ("load", "tariff", "fleet") if getattr(scenario, x).file)
-    twin = shutil.copy(data.FOLDER / f"faults/files/{name}.clean.csv", tmp_path)
-    clean = cosim.run(cosim.load_scenario(data.FOLDER / f"faults/files/{name}.toml", {f"{table}.file": twin}))
+    twin = shutil.copy(data.FAULTS / f"files/{name}.clean.csv", tmp_path)
+    clean = cosim.run(cosim.load_scenario(data.FAULTS / f"files/{name}.toml", {f"{table}.file": twin}))
     result = cosim.run(scenario)
     for part in ("schedule", "voltages", "fleet"):
         pd.testing.assert_frame_equal(getattr(result, part), getattr(clean, part), atol=1e-7)

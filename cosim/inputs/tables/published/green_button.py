@@ -26,16 +26,17 @@ def rows(content: bytes) -> list[list[str]]:
     if root.find(".//{*}IntervalReading") is None:
         raise ValueError("it is XML or HTML, but has no Green Button IntervalReading. Save it as CSV")
     meters: dict[tuple[str, str], tuple[Element, list[Element]]] = {}
+    readings, points = _Owners(root, "MeterReading"), _Owners(root, "UsagePoint")
+    types = _entries(root, "ReadingType")
     for entry in _entries(root, "IntervalReading"):
-        meter = _owner(root, "MeterReading", entry)
-        point = None if meter is None else _owner(root, "UsagePoint", meter)
+        meter = readings.of(entry)
+        point = None if meter is None else points.of(meter)
         if (
             point is None or point.findtext(".//{*}ServiceCategory/{*}kind", "0").strip() == "0"
         ):  # electricity
-            key = _own_link(point), _own_link(meter)
-            meters.setdefault(key, (_reading_type(root, meter), []))[1].extend(
-                entry.iterfind(".//{*}IntervalReading")
-            )
+            if (key := (_own_link(point), _own_link(meter))) not in meters:
+                meters[key] = _reading_type(types, meter), []
+            meters[key][1].extend(entry.iterfind(".//{*}IntervalReading"))
     return net_rows(_chosen(meters), "UTC", wall_clock)
 
 
@@ -51,23 +52,28 @@ def _own_link(entry: Element | None) -> str:
     return "" if entry is None else "".join(_links(entry, "self")[:1])
 
 
-def _owner(root: Element, kind: str, entry: Element) -> Element | None:
-    """The entry of a kind that this one belongs to. None if the file has none."""
-    if len(owners := _entries(root, kind)) > 1:
+class _Owners:
+    """The entries of one kind, by the links that lead to them."""
+
+    def __init__(self, root: Element, kind: str) -> None:
+        self._kind, self._all = kind, _entries(root, kind)
+        self._by_link: dict[str, list[Element]] = {}
+        for entry in self._all:
+            for link in (*_links(entry, "related"), _own_link(entry) + "/"):
+                self._by_link.setdefault(link, []).append(entry)
+
+    def of(self, entry: Element) -> Element | None:
+        """The one that this entry belongs to. None if the file has none."""
+        if len(self._all) < 2:
+            return next(iter(self._all), None)
         own = _links(entry, "self", "up")
-        owners = [
-            x
-            for x in owners
-            if set(own) & set(_links(x, "related"))
-            or any(link.startswith(_own_link(x) + "/") for link in own)
-        ]
-        if len(owners) != 1:
-            raise ValueError(f"its links do not say to which {kind} some readings belong")
-    return owners[0] if owners else None
+        above = [link[: i + 1] for link in own for i, letter in enumerate(link) if letter == "/"]
+        if len(found := {x for link in own + above for x in self._by_link.get(link, ())}) != 1:
+            raise ValueError(f"its links do not say to which {self._kind} some readings belong")
+        return found.pop()
 
 
-def _reading_type(root: Element, meter: Element | None) -> Element:
-    types = _entries(root, "ReadingType")
+def _reading_type(types: list[Element], meter: Element | None) -> Element:
     if len(types) > 1 and meter is not None:
         types = [x for x in types if _own_link(x) in _links(meter, "related")]
     if len(types) != 1:

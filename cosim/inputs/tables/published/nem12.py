@@ -28,7 +28,10 @@ def rows(text: str) -> list[list[str]]:
         raise ValueError("it is NEM13, which has no interval readings. Ask for NEM12")
     delimiter = next(x for x in text if x in ",;\t")
     records = [[cell.strip() for cell in x] for x in csv.reader(text.splitlines(), delimiter=delimiter)]
-    _check_days(records)
+    codes = [x[0] for x in records if any(x)]
+    if codes[0] == "100" and codes[-1] != "900":
+        raise ValueError("it lacks the 900 record that ends NEM12, so it was cut short. Fetch it again")
+    records = _latest_days(records)
     try:
         readings = parse_nem12_rows(x if any(x) and x[0] != "100" else [] for x in records).readings
     except (ValueError, AttributeError, ZeroDivisionError) as error:
@@ -42,12 +45,16 @@ def rows(text: str) -> list[list[str]]:
     return net_rows(channels, "AEST", wall_clock)
 
 
-def _check_days(records: list[list[str]]) -> None:
-    """The library passes over a day of the wrong length."""
-    count = 0
+def _latest_days(records: list[list[str]]) -> list[list[str]]:
+    """Of two versions of a day, only the one that was updated last.
+
+    The library passes over a day of the wrong length.
+    """
+    count, channel, latest = 0, tuple[str, ...](), dict[tuple[str, ...], tuple[str, int]]()
     for line, record in enumerate(records, 1):
         if record[:1] == ["200"]:
             count = 1440 // int(record[8]) if record[8:9] and record[8].isdecimal() and int(record[8]) else 0
+            channel = (*record[1:2], *record[4:5])
         elif record[:1] == ["300"] and not re.fullmatch(
             r"[AEFNSV]\d*", "".join(record[count + 2 : count + 3])
         ):
@@ -55,6 +62,14 @@ def _check_days(records: list[list[str]]) -> None:
                 f"line {line} does not have the {count} readings and the quality flag that its 200 "
                 "record promises"
             )
+        elif record[:1] == ["300"]:
+            day, version = (*channel, record[1]), ("".join(record[count + 5 : count + 6]), line)
+            latest[day] = max(latest.get(day, version), version)
+    lines, kept, current = {line for _, line in latest.values()}, [], True
+    for line, record in enumerate(records, 1):
+        current = line in lines if record[:1] == ["300"] else current or record[:1] != ["400"]
+        kept += [record] * current
+    return kept
 
 
 def _reading(x: Any) -> tuple[int, int, float]:
