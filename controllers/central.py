@@ -10,7 +10,7 @@ from controllers.errors import SolveError
 from controllers.local.solver import nearest_feasible
 from controllers.problem.accuracy import OF_SLACK
 from controllers.problem.constraints import KEYS_PER_STEP, Evaluation, named, sensitivities
-from controllers.problem.evs import around
+from controllers.problem.evs import around, charged
 from controllers.problem.statement import Problem
 from controllers.problem.working_set import NEAR_PU, Screening
 from controllers.rules.open_loop import price_only
@@ -36,14 +36,16 @@ class Central:
         self.keys = self.keys - (start - self._start) * KEYS_PER_STEP
         self._last, self._kept, self._start = None, None, start
 
-    def keep(self) -> None:
-        """The last schedule is the centre of later trust regions."""
-        self._kept = self._last
+    def keep(self, schedule: Schedule) -> None:
+        """Make it the centre of later trust regions."""
+        self._kept = schedule
 
     def __call__(self, problem: Problem) -> Schedule:
         if self._kept and problem.curvature is not None:
             radius = np.empty(0) if problem.radius is None else problem.radius
             problem = around(problem, as_kva(self._kept), problem.curvature, radius)
+        if problem.losses:
+            problem = charged(problem, problem.losses.charges[problem.site])
         limits, accuracy_pu = problem.limits, problem.accuracy_pu(self._tolerance_pu)
         screening = Screening(limits, problem.plugged_kva, self._tolerance_pu / 2)
         now = Evaluation(limits, problem.at_sites(as_kva(self._last or price_only(problem))))
@@ -138,8 +140,9 @@ class _Model:
             weight, centre = (
                 x[self.ev, self.step] for x in (problem.proximal.weight, problem.proximal.centre)
             )
-            for power, at in ((self.p, centre.real), (self.q, centre.imag)):
-                cost += weight / 2 @ cp.square(power) - (weight * at) @ power
+            tilt = problem.proximal.charges[self.ev, self.step] - weight * centre
+            for power, slope in ((self.p, tilt.real), (self.q, tilt.imag)):
+                cost += weight / 2 @ cp.square(power) + slope @ power
         spread = problem.step_hours * (problem.price - problem.feed_in_price)[self.step]
         return cost + spread @ cp.neg(self.p) if spread.any() else cost
 

@@ -28,7 +28,7 @@ def run_agents(scenario: Scenario, group: int) -> int:
         library()
         address, table = broker_address(scenario.controller), read_fleet(scenario.fleet, None, horizon, notes)
         fleet, prices = (
-            as_arrays(table, horizon, scenario.fleet.reactive),
+            as_arrays(table, horizon, scenario.fleet),
             read_prices(scenario.tariff, horizon, notes),
         )
         charging = Charging(

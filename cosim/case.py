@@ -1,15 +1,18 @@
 """From a scenario to a case: load the feeder, place the fleet, run the baseline, and linearise."""
 
 import difflib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from controllers.problem.limits import ThermalLimits, VoltageLimits
+from controllers.problem.limits import ThermalLimits, UnbalanceLimits, VoltageLimits
 from controllers.problem.statement import Problem
 from cosim.errors import InputError, public_errors
-from cosim.inputs.fleet.table import as_arrays, read_fleet
+from cosim.inputs.fleet.chargers import oversized_chargers
+from cosim.inputs.fleet.table import as_arrays
 from cosim.inputs.notes import Notes
 from cosim.inputs.series.forecasts import read_forecast
 from cosim.inputs.series.loads import read_demand
@@ -18,7 +21,8 @@ from cosim.inputs.time.horizon import Horizon
 from cosim.progress import Progress
 from cosim.scenario.model import LimitSettings, Scenario
 from feeders.linear.sensitivity import lindistflow, median_step
-from feeders.model import Feeder
+from feeders.linear.unbalance import ThreePhaseBuses
+from feeders.model import Feeder, bus_of
 from feeders.opendss.diagnosis import cause_of_failure
 from feeders.opendss.loader import load_feeder
 from feeders.opendss.powerflow import Flow, solve_horizon
@@ -31,13 +35,29 @@ MAX_NODE_STEPS = 100_000_000
 _SAG_ALLOWANCE = 1.5  # how much more current than at nominal voltage the fleet could ever draw
 
 
-def build_case(
-    scenario: Scenario, horizon: Horizon, notes: Notes, progress: Progress
-) -> tuple[Case, pd.DataFrame]:
-    """The case, and its fleet as a table."""
+@dataclass(frozen=True)
+class BaseCase:
+    """A scenario without its fleet. Any number of fleets can share it, and its power flow."""
+
+    scenario: Scenario
+    horizon: Horizon
+    prices: tuple[np.ndarray, np.ndarray]
+    grid: Grid  # with no sites
+    standard: Standard
+
+    @cached_property
+    def baseline(self) -> Flow:
+        """Solved once."""
+        return solve_baseline(self.grid, self.horizon, self.scenario.feeder.source)
+
+
+def build_base(
+    scenario: Scenario, horizon: Horizon, notes: Notes, progress: Progress, edits: Sequence[str] = ()
+) -> BaseCase:
+    """`edits` are commands that follow the feeder's own."""
     with progress.stage("inputs"), public_errors():
         prices = read_prices(scenario.tariff, horizon, notes)
-        feeder = load_feeder(**scenario.feeder.model_dump())
+        feeder = load_feeder(**scenario.feeder.model_dump(), edits=edits)
         if len(feeder.nodes.names) * horizon.steps > MAX_NODE_STEPS:
             raise InputError(
                 f"The run has over {MAX_NODE_STEPS:,} node-steps, the limit. Lower horizon.steps."
@@ -45,17 +65,42 @@ def build_case(
         notes.warnings += feeder.notes
         standard = _standard(scenario.limits, feeder)
         demand = read_demand(scenario.load, feeder, horizon, notes)
-        table = read_fleet(scenario.fleet, feeder, horizon, notes)
-        with public_errors(scenario.fleet.file or ""):
-            sites, site = place(feeder, list(table["ev_id"]), list(table["node"]))
-        fleet = as_arrays(table, horizon, scenario.fleet.reactive)
-        points = watched_points(feeder, sites, standard.everywhere)
-        grid = Grid(feeder, clock_of(horizon), demand, sites, points)
+        points = watched_points(feeder, None, standard.everywhere)
+    return BaseCase(
+        scenario,
+        horizon,
+        prices,
+        Grid(feeder, clock_of(horizon), demand, place(feeder, [], [])[0], points),
+        standard,
+    )
+
+
+def with_fleet(base: BaseCase, table: pd.DataFrame, notes: Notes, progress: Progress) -> Case:
+    """Place the fleet, and linearise the feeder for its sites."""
+    scenario, horizon, feeder, standard = base.scenario, base.horizon, base.grid.feeder, base.standard
+    with progress.stage("inputs"), public_errors(scenario.fleet.file or ""):
+        sites, site = place(feeder, list(table["ev_id"]), list(table["node"]))
+        fleet, points = (
+            as_arrays(table, horizon, scenario.fleet),
+            watched_points(feeder, sites, standard.everywhere),
+        )
+        grid = replace(base.grid, sites=sites, points=points)
+        notes.warnings += oversized_chargers(table, sites, site)
     with progress.stage("baseline"), public_errors():
-        baseline = solve_baseline(grid, horizon, scenario.feeder.source)
+        baseline = base.baseline
+    served = [*(feeder.nodes.names[x.legs[0][0]] for x in feeder.loads), *sites.legs.names]
+    buses = ThreePhaseBuses.among(feeder.nodes, map(bus_of, served))
+    if standard.unbalance and not buses.names:
+        notes.warnings.append(
+            "limits.unbalance_percent holds nowhere, since no customer's bus has three phases."
+        )
+        standard = replace(standard, unbalance=None)
     with progress.stage("sensitivities"), public_errors():
-        step = median_step(baseline) if scenario.foresight else 0
-        model, count = lindistflow(grid, baseline.controlled[step], standard.thermal), len(points.names)
+        controlled = baseline.controlled[median_step(baseline) if scenario.foresight else 0]
+        model = lindistflow(
+            grid, controlled, standard.thermal, buses if standard.unbalance else None, scenario.cost.losses
+        )
+    count = len(points.names)
     voltage = voltage_limits(points.per_unit(baseline.node_v), model.r[:count], model.x[:count], standard)
     thermal, rated = None, np.empty(0, int)
     if model.amps_per_kw is not None:
@@ -65,18 +110,28 @@ def build_case(
     problem = Problem(
         fleet,
         horizon.step_hours,
-        *prices,
+        *base.prices,
         cost.kappa,
         cost.reactive_weight,
         site,
         voltage,
         thermal,
+        unbalance=unbalance_limits(buses.ratio(baseline.node_v), model.unbalance_per_kw, standard),
         best_effort=scenario.fleet.targets == "best-effort",
     )
     sensors = model.r[count:] + 1j * model.x[count:]
-    case = Case(grid, baseline, problem, standard, held, list(table["ev_id"]), horizon.labels, rated, sensors)
+    names = list(table["ev_id"]), horizon.labels
+    case = Case(grid, baseline, problem, standard, held, *names, rated, sensors, buses, model.losses)
     # Without foresight, each plan chooses its conductors by what it knows.
-    return with_rated_in_reach(case) if scenario.foresight else case, table
+    return with_rated_in_reach(case) if scenario.foresight else case
+
+
+def with_margin(case: Case, margin_pu: float) -> Case:
+    """With the voltage limits drawn in."""
+    old, voltage = case.standard, case.problem.voltage
+    standard = replace(old, v_min_pu=old.v_min_pu + margin_pu, v_max_pu=old.v_max_pu - margin_pu)
+    problem = replace(case.problem, voltage=voltage_limits(case.baseline_pu, voltage.r, voltage.x, standard))
+    return replace(case, standard=standard, problem=problem) if margin_pu else case
 
 
 def with_rated_in_reach(case: Case) -> Case:
@@ -101,6 +156,7 @@ class Forecast:
     )  # if it is the truth of so many steps before, so that its later part is not yet known
     arrivals_known: bool
     lookahead_hours: float
+    sees_present: bool  # False if only the steps that have ended are measured
 
     def sources(self, steps: np.ndarray, known: int) -> np.ndarray:
         """The steps of `baseline` that stand for these, once the first `known` steps have been measured."""
@@ -127,7 +183,15 @@ def build_forecast(
             grid = replace(grid, clock=clock_of(times), demand=demand)
             baseline = solve_baseline(grid, horizon, "forecast.load")
     lag_steps = 24 / horizon.step_hours if chosen.load == "previous-day" else None
-    return Forecast(grid, baseline, lag_steps, chosen.arrivals == "known", scenario.operation.lookahead_hours)
+    operation = scenario.operation
+    return Forecast(
+        grid,
+        baseline,
+        lag_steps,
+        chosen.arrivals == "known",
+        operation.lookahead_hours,
+        operation.measurements == "present",
+    )
 
 
 def within_reach(per_kw: np.ndarray, site_kva: np.ndarray, baseline: Flow, standard: Standard) -> np.ndarray:
@@ -156,6 +220,19 @@ def thermal_limits(
     if standard.no_worse:
         return ThermalLimits(share, per_kw, np.maximum(abs(share), upper))
     return ThermalLimits(share, per_kw, upper, np.maximum(abs(share) - upper, 0))
+
+
+def unbalance_limits(
+    ratio: np.ndarray, per_kw: np.ndarray | None, standard: Standard
+) -> UnbalanceLimits | None:
+    """The same about a (B, T) complex baseline, if there is such a limit."""
+    if per_kw is None or not standard.unbalance:
+        return None
+    if standard.no_worse:
+        return UnbalanceLimits(ratio, per_kw, abs(ratio).clip(standard.unbalance))
+    return UnbalanceLimits(
+        ratio, per_kw, np.full(ratio.shape, standard.unbalance), (abs(ratio) - standard.unbalance).clip(0)
+    )
 
 
 def clock_of(horizon: Horizon) -> Clock:
@@ -196,4 +273,7 @@ def _standard(limits: LimitSettings, feeder: Feeder) -> Standard:
     seasonal = ~np.isin(conductors.owner, [name.lower() for name in limits.ratings or ()])
     seasonal &= np.equal(conductors.owner, conductors.element)
     bounds = limits.v_min_pu, limits.v_max_pu, limits.tolerance_pu, limits.at == "all"
-    return Standard(*bounds, limits.thermal, limits.existing == "no-worse", rating_a, default, seasonal)
+    unbalance = limits.unbalance_percent and limits.unbalance_percent / 100
+    return Standard(
+        *bounds, limits.thermal, limits.existing == "no-worse", rating_a, default, seasonal, unbalance
+    )

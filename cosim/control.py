@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,20 +13,25 @@ from controllers.admm.record import Iteration, Record
 from controllers.problem.evs import part_of
 from controllers.problem.statement import Problem
 from controllers.rules.open_loop import price_only, uncontrolled
+from controllers.rules.timer import timer
 from controllers.schedule import Schedule
 from cosim.agents import broker_address
 from cosim.errors import SolverError
 from cosim.inputs.links import read_outages, read_topology
 from cosim.inputs.notes import Notes
-from cosim.loops.controller import Callback, Centralised, Controller, Negotiated
+from cosim.loops.controller import Callback, Centralised, Controller, Envelopes, Negotiated
 from cosim.loops.rolling import in_order_of_arrival
 from cosim.progress import Progress
 from cosim.scenario.model import Scenario
 from validation.case import Case
 from validation.summary import EVERYTHING_SENT, Communication
 
-_OPEN_LOOP: dict[str, Callback] = {"price-only": price_only, "uncontrolled": uncontrolled}
-"""These never look at the network, so there is nothing to correct."""
+_OPEN_LOOP: dict[str, Callback] = {
+    "price-only": price_only,
+    "uncontrolled": uncontrolled,
+    "droop": uncontrolled,
+}
+"""These never look at the network, so there is nothing to correct. `droop` acts only at the chargers."""
 _SPLITS_NAMED = 5
 
 
@@ -38,6 +44,11 @@ def named_controller(
         return Controller(
             _OPEN_LOOP[chosen.name], heeds_network=False, looks_ahead=chosen.name != "uncontrolled"
         )
+    if chosen.name == "timer":
+        rule = partial(timer, delay_minutes=chosen.delay_minutes, seed=chosen.seed)
+        return Controller(rule, heeds_network=False, looks_ahead=False)
+    if chosen.name == "envelopes":
+        return Envelopes(tolerance_pu)
     if chosen.name == "central":
         return Centralised(chosen.solver, tolerance_pu)
     rolling = scenario.operation.mode == "rolling"

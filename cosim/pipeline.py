@@ -2,28 +2,28 @@
 
 import os
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import replace
 from functools import partial
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from cosim.case import build_case, build_forecast
+from cosim.case import BaseCase, build_base, build_forecast, with_fleet
 from cosim.control import checked, named_controller
 from cosim.errors import public_errors
+from cosim.inputs.fleet.table import read_fleet
 from cosim.inputs.notes import Notes
 from cosim.inputs.schedules import read_schedule
 from cosim.inputs.time.horizon import make_horizon
 from cosim.loops.controller import Callback, Controller
-from cosim.loops.correction import correct_until_it_holds
-from cosim.loops.rolling import plan_on, roll
+from cosim.operation import Cases, operate
 from cosim.outputs.gather import Finished, gather
 from cosim.outputs.hindsight import operated
 from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import load_scenario, validated
-from cosim.scenario.model import ForecastSettings, OperationSettings, Scenario
+from cosim.scenario.model import ControllerSettings, ForecastSettings, OperationSettings, Scenario
+from cosim.street import RealBase
 from validation.case import Case
 
 Source = Scenario | str | os.PathLike[str]
@@ -53,7 +53,12 @@ def run_with(
     scenario = _loaded(source)
     if callable(controller):
         name = f"custom: {getattr(controller, '__name__', type(controller).__name__)}"
-        return _judged(scenario, name, lambda *_: checked(controller), progress)
+        own = scenario.controller.model_copy(
+            update={"name": "cc-admm"} if scenario.controller.name == "droop" else {}
+        )
+        return _judged(
+            scenario.model_copy(update={"controller": own}), name, lambda *_: checked(controller), progress
+        )
     if controller is not None:
         tables = scenario.model_dump()
         tables["controller"]["name"] = controller
@@ -74,7 +79,12 @@ def replay_with(progress: Progress, source: Source, path: str | os.PathLike[str]
     def from_file(case: Case, fleet: pd.DataFrame, notes: Notes) -> Controller:
         return Controller(lambda problem: read_schedule(os.fspath(path), case.ev_ids, problem, notes), False)
 
-    settled = {"operation": OperationSettings(), "forecast": ForecastSettings()}  # the schedule is made
+    # The schedule is made.
+    settled = {
+        "operation": OperationSettings(),
+        "forecast": ForecastSettings(),
+        "controller": ControllerSettings(),
+    }
     return _judged(_loaded(source).model_copy(update=settled), "replay", from_file, progress)
 
 
@@ -92,18 +102,35 @@ def _judged(
     horizon, notes = make_horizon(scenario.horizon), Notes()
     # Threaded BLAS sums in an order that depends on the thread count, and censoring would magnify that.
     with threadpool_limits(1, user_api="blas"), public_errors():
-        case, fleet = build_case(scenario, horizon, notes, progress)
-        forecast = None if scenario.foresight else build_forecast(scenario, case, horizon, notes, progress)
-        max_rounds, log = scenario.replay.max_rounds, None
-        with closing(make(case, fleet, notes)) as controller:
-            if forecast is None:
-                corrected = correct_until_it_holds(case, controller, max_rounds, progress)
-            elif scenario.operation.mode == "plan":
-                corrected = plan_on(forecast, case, controller, max_rounds, progress)
-            else:
-                corrected, log = roll(forecast, case, controller, max_rounds, progress)
-            controller.finish()
-        run = Finished(scenario, recorded_as or scenario, name, horizon, fleet, corrected, controller.record)
-        if forecast:
+        base = build_base(scenario, horizon, notes, progress)
+        cases, fleet = build_cases(base, RealBase.of(base, progress), scenario, notes, progress)
+        controller = make(cases.in_file, fleet, notes)
+        corrected, log = operate(scenario, cases, controller, progress)
+        run = Finished(
+            scenario,
+            recorded_as or scenario,
+            name,
+            horizon,
+            fleet,
+            cases.in_file,
+            corrected,
+            controller.record,
+        )
+        if forecast := cases.forecast:
             run = replace(run, forecast=forecast, operation=operated(run, forecast, log, notes, progress))
         return gather(run, notes, progress)
+
+
+def build_cases(
+    base: BaseCase, real: RealBase, scenario: Scenario, notes: Notes, progress: Progress
+) -> tuple[Cases, pd.DataFrame]:
+    """For the fleet of a scenario that is otherwise the base's.
+
+    `droop` plans nothing, so it needs no forecast.
+    """
+    with progress.stage("inputs"):
+        fleet = read_fleet(scenario.fleet, base.grid.feeder, base.horizon, notes)
+    case = with_fleet(base, fleet, notes, progress)
+    plans_blind = not scenario.foresight and scenario.controller.name != "droop"
+    forecast = build_forecast(scenario, case, base.horizon, notes, progress) if plans_blind else None
+    return Cases(case, real.case(case, fleet, progress), real.moved, forecast), fleet

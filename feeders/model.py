@@ -8,6 +8,9 @@ import numpy as np
 GROUND = -1
 """The node index of earth. Voltage arrays end in a zero, so that it indexes like any other node."""
 
+LOW_VOLTAGE_V = 1000 / 3**0.5
+"""A base from line to neutral that is under this is low voltage."""
+
 Leg = tuple[int, int]
 """The two nodes across which one phase of a device is connected."""
 

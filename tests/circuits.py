@@ -3,7 +3,8 @@
 import numpy as np
 
 import cosim
-from cosim.case import build_case
+from cosim.case import build_base, with_fleet
+from cosim.inputs.fleet.table import read_fleet
 from cosim.inputs.notes import Notes
 from cosim.inputs.time.horizon import make_horizon
 from cosim.progress import Progress
@@ -24,7 +25,10 @@ def write(folder, text, name="master.dss", encoding="utf-8"):
 
 def case_of(source, overrides=None):
     scenario = cosim.load_scenario(source, overrides)
-    return build_case(scenario, make_horizon(scenario.horizon), Notes(), Progress())[0]
+    base = build_base(scenario, make_horizon(scenario.horizon), Notes(), Progress())
+    return with_fleet(
+        base, read_fleet(scenario.fleet, base.grid.feeder, base.horizon, Notes()), Notes(), Progress()
+    )
 
 
 def random_radial(seed, load_kw=2.0):

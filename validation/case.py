@@ -9,6 +9,7 @@ import numpy as np
 from controllers.problem.limits import PU_PER_LOADING
 from controllers.problem.statement import Problem
 from controllers.schedule import Schedule, as_kva
+from feeders.linear.unbalance import ThreePhaseBuses
 from feeders.opendss.powerflow import Flow
 from feeders.opendss.series import Grid
 
@@ -26,6 +27,7 @@ class Standard:
     rating_a: np.ndarray  # (C,)
     default_rating: np.ndarray  # (C,) True where neither the script nor the user gave one
     seasonal: np.ndarray  # (C,) False where the user's rating holds all year
+    unbalance: float | None = None  # the highest ratio of negative to positive sequence, if there is one
 
     @property
     def loading_limit(self) -> float:
@@ -58,6 +60,11 @@ class Case:
     times: list[str]  # (T,) the start of each step
     rated: np.ndarray  # the conductors that `problem.thermal` covers
     sensors: np.ndarray  # (J, S) r + jx of the regulators' squared readings
+    buses: ThreePhaseBuses  # that have customers
+    losses: np.ndarray | None = None  # (S, S) their matrix, where they are priced
+    offset_pu: np.ndarray | float = (
+        0.0  # (K, T) by which the real voltages are taken to lie above the circuit's
+    )
     bands: tuple[np.ndarray, np.ndarray] | None = None  # (J, T) twice: where those readings are limits too
 
     @cached_property
@@ -78,6 +85,11 @@ class Case:
         """(C, T): the same for currents, as shares of their ratings."""
         return np.maximum(self.standard.loading(self.baseline), 1)
 
+    @cached_property
+    def baseline_unbalance(self) -> np.ndarray:
+        """(B, T) without EVs."""
+        return abs(self.buses.ratio(self.baseline.node_v))
+
     @property
     def has_live_controls(self) -> bool:
         """Whether a schedule can move a tap or a capacitor."""
@@ -88,9 +100,13 @@ class Case:
 
     @cached_property
     def labels(self) -> list[Sequence[str]]:
-        """For each of `problem.limits`, the names of its points or conductors."""
+        """For each of `problem.enforced`, the names of its points, conductors or buses."""
         conductors = [self.grid.feeder.conductors.label[i] for i in self.rated]
-        return [self.grid.points.names, *([conductors] if self.problem.thermal else [])]
+        return [
+            self.grid.points.names,
+            *([conductors] if self.problem.thermal else []),
+            *([self.buses.names] if self.problem.unbalance else []),
+        ]
 
     def site_kva(self, schedule: Schedule) -> np.ndarray:
         """(S, T) p + jq."""

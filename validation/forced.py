@@ -22,7 +22,7 @@ def forced_harm(
     be. That says nothing of a feeder whose taps or capacitors another schedule could move.
     """
     case, rows = replay.case, named(keys)
-    harm = (multipliers > 0) & (rows.group % 2 == 0) & (rows.group < 2 * len(case.problem.limits))
+    harm = (multipliers > 0) & (rows.group % 2 == 0) & (rows.group < 2 * len(case.problem.enforced))
     if case.has_live_controls or not harm.any():
         return None
     keys, weights = keys[harm], multipliers[harm] / multipliers[harm].sum()

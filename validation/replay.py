@@ -8,6 +8,7 @@ import numpy as np
 from controllers.problem.limits import PU_PER_LOADING
 from controllers.schedule import Schedule
 from feeders.linear.sensitivity import readings
+from feeders.linear.unbalance import ThreePhaseBuses
 from feeders.opendss.powerflow import Flow, Operation, solve_horizon
 from validation.case import Case
 from validation.summary import Outcome
@@ -32,20 +33,27 @@ class Levels:
     v_pu: np.ndarray  # (K, T) at the watched points
     loading: np.ndarray  # (C, T) current as a share of rating
     reading: np.ndarray  # (J, T) of the regulators, as a share of their set points
+    unbalance: np.ndarray  # (B, T) negative over positive sequence
+    loss_cost: float  # of the losses that the EVs add
 
     @cached_property
     def excess_pu(self) -> list[np.ndarray]:
-        """How far each enforced limit is broken: voltages, and then loadings if they are enforced."""
+        """How far each enforced limit is broken: voltages, and then loadings and unbalance if they are
+        enforced.
+        """
         standard = self.case.standard
         overload = [PU_PER_LOADING * (self.loading - 1)] if standard.thermal else []
-        return self._less_slack([standard.excess_pu(self.v_pu), *overload])
+        unbalanced = [self.unbalance - standard.unbalance] if standard.unbalance else []
+        return self._less_slack([standard.excess_pu(self.v_pu), *overload, *unbalanced])
 
     @cached_property
     def harm_pu(self) -> list[np.ndarray]:
         """The same, but beyond the baseline too where that is outside a limit."""
         case, (low, high) = self.case, self.case.harmless_pu
         overload = [PU_PER_LOADING * (self.loading - case.harmless_loading)] if case.standard.thermal else []
-        return self._less_slack([np.maximum(low - self.v_pu, self.v_pu - high), *overload])
+        most = case.standard.unbalance
+        unbalanced = [self.unbalance - case.baseline_unbalance.clip(most)] if most else []
+        return self._less_slack([np.maximum(low - self.v_pu, self.v_pu - high), *overload, *unbalanced])
 
     def _less_slack(self, excesses: list[np.ndarray]) -> list[np.ndarray]:
         slack_pu, bands = self.case.problem.slack_pu, self.case.bands
@@ -77,7 +85,9 @@ class Expected(Levels):
     case: Case
     v_pu: np.ndarray
     loading: np.ndarray
+    unbalance: np.ndarray
     reading: np.ndarray = field(default_factory=lambda: np.empty(0))
+    loss_cost: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -94,7 +104,7 @@ class Replay(Levels):
     @cached_property
     def v_pu(self) -> np.ndarray:  # type: ignore[override]
         """(K, T) at the watched points."""
-        v_pu = self.case.grid.points.per_unit(self.flow.node_v)
+        v_pu = self.case.grid.points.per_unit(self.flow.node_v) + self.case.offset_pu
         return np.where(self.partly[0], v_pu, self.partly[1].v_pu) if self.partly else v_pu
 
     @cached_property
@@ -109,6 +119,23 @@ class Replay(Levels):
     def reading(self) -> np.ndarray:  # type: ignore[override]
         """(J, T) of the regulators."""
         return readings(self.case.grid.feeder, self.flow)
+
+    @cached_property
+    def unbalance(self) -> np.ndarray:  # type: ignore[override]
+        """(B, T) at the three-phase buses with customers."""
+        found, enforced = abs(self.case.buses.ratio(self.flow.node_v)), self.case.standard.unbalance
+        return (
+            np.where(self.partly[0], found, self.partly[1].unbalance) if self.partly and enforced else found
+        )
+
+    @cached_property
+    def loss_cost(self) -> float:  # type: ignore[override]
+        """At the tariff, in the steps that converged."""
+        problem = self.case.problem
+        return float(
+            problem.step_hours
+            * np.nansum(problem.price * (self.flow.losses_kw - self.case.baseline.losses_kw))
+        )
 
     @cached_property
     def trips(self) -> list[Operation]:
@@ -147,26 +174,22 @@ class Replay(Levels):
     def unbalance_percent(self) -> np.ndarray | None:
         """(T,) the worst ratio of negative to positive sequence voltage, if any bus has three phases."""
         nodes = self.case.grid.feeder.nodes
-        phases = [[node for node in bus if nodes.live[node]] for bus in nodes.of_bus.values()]
-        if not (triples := [x for x in phases if len(x) == 3]):
-            return None
-        turns, node_v = np.exp(2j * np.pi / 3 * np.arange(3)), self.flow.node_v[np.array(triples)]
-        one, other = abs(turns @ node_v), abs(turns.conj() @ node_v)  # a bus may be wired in either rotation
-        return 100 * (np.minimum(one, other) / np.maximum(one, other)).max(axis=0)
+        buses = ThreePhaseBuses.among(nodes, nodes.of_bus)
+        return 100 * abs(buses.ratio(self.flow.node_v)).max(axis=0) if buses.names else None
 
     @cached_property
     def outcome(self) -> Outcome:
         """The headline figures."""
         problem, p_kw, lowest = self.case.problem, self.schedule.p_kw, largest(-self.v_pu)
-        added_kwh = problem.step_hours * (self.flow.losses_kw - self.case.baseline.losses_kw)
         return Outcome(
-            objective=problem.objective(p_kw, self.schedule.q_kvar),
+            objective=problem.objective(p_kw, self.schedule.q_kvar)
+            + (self.case.losses is not None) * self.loss_cost,
             energy_cost=problem.energy_cost(p_kw),
             min_pu=lowest and -lowest,
             max_pu=largest(self.v_pu),
             violation_pu=largest(np.maximum(self.excess_pu[0], 0)),
             harm_pu=largest(np.maximum(self.harm_pu[0], 0)),
-            loss_cost=largest((problem.price * added_kwh).sum(keepdims=True)),
+            loss_cost=self.loss_cost if self.flow.converged.all() else None,
             max_loading=largest(self.loading),
             diverged_steps=int((~self.flow.converged).sum()),
         )

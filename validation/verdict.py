@@ -177,6 +177,8 @@ def _own_limits_broken(replay: Replay) -> list[str]:
         ("draw power while unplugged", "kVA"): kva * ~case.problem.available,
         ("charge faster than charge_kw", "kW"): p_kw - fleet.charge_kw[:, None],
         ("discharge faster than discharge_kw", "kW"): -p_kw - fleet.discharge_kw[:, None],
+        ("run under their min_current_a", "kW"): (case.problem.least_kw[:, None] - abs(p_kw))
+        * (abs(p_kw) > _OWN_SLACK),
         ("exceed inverter_kva", "kVA"): kva - fleet.inverter_kva[:, None],
         ("use reactive power that they do not have", "kvar"): abs(q_kvar) * ~fleet.reactive[:, None],
         ("go over max_kwh", "kWh"): soc_kwh - fleet.max_kwh[:, None],

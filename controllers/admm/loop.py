@@ -85,6 +85,7 @@ class Admm:
         self._turning_points = turning_points(settings.outages)
         self._start, self._members, self._topology = 0, np.arange(len(names)), topology
         self._enrolled = self._rolling = False
+        self._withheld_kwh = np.empty(0)
         self.record = Record()
         self.on_iteration: Callable[[Iteration], None] = lambda _: None
 
@@ -95,9 +96,10 @@ class Admm:
             raise SolveError("the agents had not agreed by controller.max_iterations")
         return schedule
 
-    def turn_to(self, members: np.ndarray, start: int) -> None:
+    def turn_to(self, members: np.ndarray, start: int, withheld_kwh: np.ndarray) -> None:
         """Negotiate next for these agents, from this step on. A round that ends in breach then fails."""
         self._members, self._start, self._enrolled, self._rolling = members, start, False, True
+        self._withheld_kwh = withheld_kwh if withheld_kwh.any() else np.empty(0)
 
     @property
     def agreed(self) -> bool:
@@ -120,9 +122,17 @@ class Admm:
                     for x in (problem.curvature, problem.radius)
                 )
                 accuracy_pu = problem.accuracy_pu(settings.tolerance_pu)
+                charges = problem.losses.charges if problem.losses else np.empty(0)
                 operator.begin(
                     NetworkSide(
-                        problem.limits, problem.penalty, tariff, curvature, radius, accuracy_pu, problem.gap
+                        problem.limits,
+                        problem.penalty,
+                        tariff,
+                        curvature,
+                        radius,
+                        accuracy_pu,
+                        charges,
+                        problem.gap,
                     )
                 )
                 first = iteration
@@ -171,6 +181,7 @@ class Admm:
             names=np.frombuffer("".join(f"{registry.names[x]}\0" for x in named).encode(), np.uint8),
             shared=graph.count < 2 or (graph.is_complete and not self._settings.needs_multipliers),
             complete=graph.is_complete,
+            withheld_kwh=self._withheld_kwh,
             links=links[links[:, 0] < links[:, 1]].ravel(),
         )
         self._channel.enrol(roster)
@@ -205,10 +216,14 @@ class Admm:
         registry = self._channel.registry
         return from_kva(registry.kept[self._members, registry.window])
 
-    def propose(self, fallback: str) -> Schedule:
-        """Have each EV take up its plan under that rule, and tell it. It runs only if it is then kept."""
+    def propose(self, fallback: str | None, share: float = 1.0) -> Schedule:
+        """Have each EV take up its plan under that rule, or with none the nearest that its charger can run.
+
+        It runs only if it is then kept.
+        """
         with _understood():
-            self._channel.ask(Poll(rule=list(FALLBACKS).index(fallback) + 1))
+            self._channel.ask(Poll(rule=[*FALLBACKS, None].index(fallback) + 1, share=share))
+        self.record.add_to_last(self._link.tally()[0])
         return from_kva(self._channel.registry.present)
 
     def finish(self) -> None:

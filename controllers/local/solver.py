@@ -70,7 +70,7 @@ class LocalSolver:
         rho = np.zeros(plans.shape) if terms.rho is None else np.ascontiguousarray(terms.rho)
         if proximal := self._charging.proximal:
             weight = proximal.weight[chosen]
-            charges, rho = charges - weight * proximal.centre[chosen], rho + weight
+            charges, rho = charges + proximal.charges[chosen] - weight * proximal.centre[chosen], rho + weight
         rows = terms.hinge or Hinge(self._no_rows, np.empty(0), np.ones(count), np.empty((count, 0)))
         by_cell, offset = rows.coupling.by_cell, np.ascontiguousarray(rows.offset)
         cells = (by_cell.indptr.astype(np.int64), by_cell.indices.astype(np.int64, copy=False), by_cell.data)
@@ -124,6 +124,7 @@ def regret(charging: Charging, charges: np.ndarray, kva: np.ndarray) -> np.ndarr
         squares = charging.kappa * p**2 + charging.reactive_weight * q**2
         if charging.proximal:
             squares += charging.proximal.weight * abs(plan - charging.proximal.centre) ** 2 / 2
+            squares += (charging.proximal.charges.conj() * plan).real
         return (energy + squares).sum(axis=1) + paid(charges, plan) + charging.shortfall_cost(p)
 
     return np.maximum(cost(kva) - cost(best_reply(charging, charges)), 0)

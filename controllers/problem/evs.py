@@ -1,7 +1,7 @@
 """What only the EVs know: their batteries, stays and costs."""
 
 import zlib
-from dataclasses import KW_ONLY, dataclass, fields, replace
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -31,13 +31,22 @@ class Fleet:
     charge_efficiency: np.ndarray
     discharge_efficiency: np.ndarray
     reactive: np.ndarray  # True where the charger can exchange reactive power
+    min_kw: np.ndarray = field(
+        default_factory=lambda: np.empty(0)
+    )  # it takes or gives nothing, or at least this
+    stagger: np.ndarray = field(default_factory=lambda: np.empty(0))  # from 0 to 1: its own fixed random draw
+
+    def __post_init__(self) -> None:
+        for name in ("min_kw", "stagger"):
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(self)))
 
     def __len__(self) -> int:
         return len(self.first_step)
 
     def subset(self, chosen: np.ndarray) -> "Fleet":
         """The EVs that an index or a mask picks."""
-        return Fleet(*(getattr(self, field.name)[chosen] for field in fields(self)))
+        return Fleet(*(getattr(self, x.name)[chosen] for x in fields(self)))
 
     @property
     def p_max_kw(self) -> np.ndarray:
@@ -65,10 +74,13 @@ class PowerBounds:
 
 @dataclass(frozen=True)
 class Proximal:
-    """½·weight·|plan − centre|², which stands for the curvature that a linear network model lacks."""
+    """½·weight·|plan − centre|² + charges·plan: the curvature that a linear network model lacks, and its
+    losses.
+    """
 
     centre: np.ndarray  # (N, T) p + jq
     weight: np.ndarray  # (N, T)
+    charges: np.ndarray  # (N, T) per kW (real) and per kvar (imaginary)
 
 
 @dataclass(frozen=True)
@@ -111,6 +123,23 @@ class Charging:
             *self.feed_in_price,
         ]
         return zlib.crc32(" ".join(f"{x + 0.0:.9g}" for x in terms).encode()) % 2**30 + 1
+
+    @cached_property
+    def least_kw(self) -> np.ndarray:
+        """(N,): `min_kw`, or less for a battery that is full before whole steps at that power are over."""
+        fleet = self.fleet
+        steps = np.ceil(fleet.needed_kwh / (self.step_hours * fleet.p_max_kw.clip(1e-9)) - 1e-9)
+        filling_kw = (
+            (fleet.max_kwh - fleet.initial_kwh) / fleet.charge_efficiency / self.step_hours / steps.clip(1)
+        )
+        # A hair more, so that rounding in a message or a file leaves it at the minimum.
+        least_kw = np.minimum(fleet.min_kw * (1 + 1e-6), fleet.p_max_kw)
+        return np.where(steps > 0, np.minimum(least_kw, filling_kw), least_kw)
+
+    def under_minimum(self, p_kw: np.ndarray) -> np.ndarray:
+        """(N,): whether a plan ever lies between nothing and the charger's minimum."""
+        least_kw = np.minimum(self.least_kw, self.fleet.min_kw)[:, None]
+        return np.asarray(((abs(p_kw) > 1e-7) & (abs(p_kw) < least_kw - 1e-7)).any(axis=1))
 
     def soc_kwh(self, p_kw: np.ndarray) -> np.ndarray:
         """(N, T): the state of charge at the end of each step."""
@@ -170,24 +199,54 @@ def part_of(charging: Charging, evs: np.ndarray) -> Charging:
 def around(charging: Own, centre: np.ndarray, curvature: np.ndarray, radius: np.ndarray) -> Own:
     """The same problems with a proximal term, and within a trust region, about (N, T) plans.
 
-    Both are (T,), for an inverter of 1 kVA. An empty radius is no bound.
+    Both are (T,), for an inverter of 1 kVA. An empty radius is no bound. A charger that can run its centre stays on
+    and off in the steps in which its centre is, which keeps its problem convex.
     """
     kva = charging.fleet.inverter_kva[:, None].clip(1e-9)
-    bounds = charging.bounds
     if len(radius):
         room = kva * radius * (1 + 1j)
-        bounds = PowerBounds(centre - room, centre + room)
-    return replace(charging, bounds=bounds, proximal=Proximal(centre, curvature / kva))
+        charging = bounded(charging, centre - room, centre + room)
+    if charging.fleet.min_kw.any():
+        charging = in_directions(charging, np.sign(centre.real.round(6)), ~charging.under_minimum(centre.real))
+    return replace(charging, proximal=Proximal(centre, curvature / kva, np.zeros_like(centre)))
 
 
-def within(charging: Charging, start: int, end: int, past_kw: np.ndarray) -> Charging:
-    """The steps from `start` up to `end`, after (N, start) power was drawn.
+def bounded(charging: Own, low: np.ndarray, high: np.ndarray) -> Own:
+    """With these (N, T) bounds on p + jq as well."""
+    if old := charging.bounds:
+        low = np.maximum(low.real, old.low.real) + 1j * np.maximum(low.imag, old.low.imag)
+        high = np.minimum(high.real, old.high.real) + 1j * np.minimum(high.imag, old.high.imag)
+    return replace(charging, bounds=PowerBounds(low, high))
+
+
+def in_directions(charging: Own, direction: np.ndarray, held: np.ndarray | bool = True) -> Own:
+    """With each `held` charger charging (1), off (0) or discharging (−1) in each of (N, T)
+    steps.
+    """
+    least_kw, kva = charging.least_kw[:, None], charging.fleet.inverter_kva[:, None]
+    free = ~((charging.fleet.min_kw > 0) & held)[:, None]
+    low = np.where(free | (direction < 0), -kva, direction * least_kw)
+    high = np.where(free | (direction > 0), kva, direction * least_kw)
+    return bounded(charging, low - 1j * kva, high + 1j * kva)
+
+
+def charged(charging: Own, charges: np.ndarray) -> Own:
+    """With these (N, T) charges on top of the tariff."""
+    own = charging.proximal or Proximal(np.zeros_like(charges), np.zeros(charges.shape), charges)
+    return replace(charging, proximal=replace(own, charges=charges))
+
+
+def within(
+    charging: Charging, start: int, end: int, past_kw: np.ndarray, withheld_kwh: np.ndarray | float = 0
+) -> Charging:
+    """The steps from `start` up to `end`, after (N, start) power was planned, and all but (N,) energy was
+    stored.
 
     An EV that stays beyond `end` must by then have kept pace with steady charging, so that its target
     remains in reach.
     """
     fleet = charging.fleet
-    initial = charging.soc_kwh(past_kw)[:, -1] if start else fleet.initial_kwh
+    initial = charging.soc_kwh(past_kw)[:, -1] - withheld_kwh if start else fleet.initial_kwh
     first, last = (np.maximum(x - start, 0) for x in (fleet.first_step, fleet.end_step))
     stay, seen = last - first, np.minimum(last, end - start) - np.minimum(first, end - start)
     target = fleet.target_kwh
@@ -195,6 +254,10 @@ def within(charging: Charging, start: int, end: int, past_kw: np.ndarray) -> Cha
         initial = initial.clip(fleet.min_kwh, fleet.max_kwh)
         full_rate_kwh = charging.step_hours * fleet.p_max_kw * fleet.charge_efficiency * stay
         target = np.minimum(target, initial + full_rate_kwh)
+        least_kwh = charging.step_hours * charging.least_kw * fleet.charge_efficiency
+        target = np.where(
+            fleet.max_kwh - initial < least_kwh - 1e-5, initial, target
+        )  # no step fits any more
     paced = np.minimum(target, initial + (target - initial) * seen / np.maximum(stay, 1))
     fleet = replace(
         fleet,
@@ -202,6 +265,7 @@ def within(charging: Charging, start: int, end: int, past_kw: np.ndarray) -> Cha
         end_step=np.minimum(last, end - start),
         initial_kwh=initial,
         target_kwh=np.where(seen < stay, paced, target),
+        min_kw=np.minimum(fleet.min_kw, charging.least_kw),
     )
     price, feed_in_price = charging.price[start:end], charging.feed_in_price[start:end]
     return replace(charging, fleet=fleet, price=price, feed_in_price=feed_in_price)

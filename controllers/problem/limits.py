@@ -179,7 +179,7 @@ class Region(VoltageLimits):
 class ThermalLimits:
     """|baseline + per_kw·(P − jQ)| ≤ upper, for the currents of C conductors as shares of their ratings."""
 
-    in_pu: ClassVar = PU_PER_LOADING
+    in_pu: ClassVar[float] = PU_PER_LOADING
     baseline: np.ndarray  # (C, T) complex
     per_kw: np.ndarray  # (C, S) complex
     upper: np.ndarray  # (C, T)
@@ -199,26 +199,26 @@ class ThermalLimits:
         """Side i faces the direction 2πi/FACETS, so both directions of flow are covered."""
         current = self.baseline + effect
         side = np.rint(np.angle(current) * FACETS / (2 * np.pi)).astype(int) % FACETS
-        return PU_PER_LOADING * ((current * _TURNS[side]).real - self.upper), side
+        return self.in_pu * ((current * _TURNS[side]).real - self.upper), side
 
     def rows(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """The current's component along the side's direction is at most `upper`."""
         per_kw = self.per_kw[index]
         if self.tangents:
             self.tangents.put(per_kw, index, step)
-        return PU_PER_LOADING * _TURNS[side, None] * per_kw
+        return self.in_pu * _TURNS[side, None] * per_kw
 
     def beyond(self, effect: np.ndarray, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """The current's component along the side's direction, less `upper`."""
         current = self.baseline[index, step] + effect[index, step]
-        return PU_PER_LOADING * ((current * _TURNS[side]).real - self.upper[index, step])
+        return self.in_pu * ((current * _TURNS[side]).real - self.upper[index, step])
 
     def reach(self, site_kva: np.ndarray) -> np.ndarray:
         """Every inverter at its limit, in phase with the current."""
         reach = abs(self.per_kw) @ site_kva
         if self.tangents:
             self.tangents.put_reach(reach, site_kva)
-        return PU_PER_LOADING * reach
+        return self.in_pu * reach
 
     @cached_property
     def has_existing(self) -> bool:
@@ -227,11 +227,19 @@ class ThermalLimits:
 
     def width(self, index: np.ndarray, step: np.ndarray) -> np.ndarray:
         """The circle's diameter."""
-        return 2 * PU_PER_LOADING * self.upper[index, step]
+        return 2 * self.in_pu * self.upper[index, step]
 
     def existing(self, index: np.ndarray, step: np.ndarray, side: np.ndarray) -> np.ndarray:
         """The same on every side."""
-        return np.zeros(side.shape) if self.overload is None else PU_PER_LOADING * self.overload[index, step]
+        return np.zeros(side.shape) if self.overload is None else self.in_pu * self.overload[index, step]
+
+
+class UnbalanceLimits(ThermalLimits):
+    """The same for the ratio of negative to positive sequence voltage at B buses, which is in p.u.
+    already.
+    """
+
+    in_pu: ClassVar[float] = 1.0
 
 
 _TURNS = np.exp(-2j * np.pi * np.arange(FACETS) / FACETS)

@@ -7,7 +7,8 @@ import numpy as np
 from controllers.problem.accuracy import GAP, GAP_PER_PU
 from controllers.problem.constraints import Evaluation
 from controllers.problem.evs import Charging
-from controllers.problem.limits import Limits, Region, ThermalLimits, VoltageLimits
+from controllers.problem.limits import Limits, Region, ThermalLimits, UnbalanceLimits, VoltageLimits
+from controllers.problem.losses import Losses, Mode
 from controllers.problem.penalty import Penalty, penalty_for
 from controllers.schedule import Schedule, as_kva, summed_by_site
 
@@ -29,23 +30,34 @@ class Problem(Charging):
     )
     slack_pu: np.ndarray | None = None  # (T,) when rolling: what a later step may be broken by for now
     cost_per_pu: float = 0.0  # the penalty's scale. It is worked out once, and later rounds inherit it.
+    unbalance: UnbalanceLimits | None = None
+    losses: Losses | None = None  # where they are priced
 
     def __post_init__(self) -> None:
         if not self.cost_per_pu:
             site_kva = self.at_sites(self.fleet.inverter_kva)
             object.__setattr__(
-                self, "cost_per_pu", _fleet_cost_per_pu(self.limits, site_kva, self.cost_per_kw)
+                self, "cost_per_pu", _fleet_cost_per_pu(self.enforced, site_kva, self.cost_per_kw)
             )
 
     @property
+    def enforced(self) -> tuple[Limits, ...]:
+        """The kinds of limit that a schedule is held to."""
+        return tuple(x for x in (self.voltage, self.thermal, self.unbalance) if x)
+
+    @property
     def limits(self) -> tuple[Limits, ...]:
-        """The kinds of limit that are enforced. One that only some rounds have comes last."""
-        return tuple(x for x in (self.voltage, self.thermal, self.region) if x)
+        """All that couples the EVs. What only some rounds have comes last."""
+        return (*self.enforced, *(self.losses.modes if self.losses else ()), *filter(None, [self.region]))
 
     @property
     def penalty(self) -> Penalty:
         """On breaking them."""
-        return penalty_for(len(self.limits), self.cost_per_pu)
+        penalty = penalty_for(len(self.limits), self.cost_per_pu)
+        if self.losses:
+            own = np.repeat([isinstance(x, Mode) for x in self.limits], 2)
+            penalty.linear[own], penalty.quadratic[own] = 0, self.losses.weight
+        return penalty
 
     @property
     def plugged_kva(self) -> np.ndarray:
@@ -55,7 +67,9 @@ class Problem(Charging):
     def accuracy_pu(self, tolerance_pu: float) -> np.ndarray:
         """(G, T): by how much a solver may leave a constraint over its slack. A tap forgives no error."""
         later_pu = np.zeros(self.steps) if self.slack_pu is None else self.slack_pu
-        error_pu = np.repeat([0 if x is self.region else self.model_error_pu for x in self.limits], 2)
+        error_pu = np.repeat(
+            [self.model_error_pu * (i < len(self.enforced)) for i in range(len(self.limits))], 2
+        )
         return np.maximum(tolerance_pu / 2, error_pu)[:, None] + later_pu / 2
 
     @property
@@ -75,6 +89,7 @@ class Problem(Charging):
         """What `central`, `admm` and `cc-admm` minimise. An excess up to the tolerance is free."""
         slack_pu = Evaluation(self.limits, self.at_sites(as_kva(schedule))).slack_pu
         own = self.objective(schedule.p_kw, schedule.q_kvar) + self.shortfall_cost(schedule.p_kw).sum()
+        own += (self.losses.charges.conj() * self.at_sites(as_kva(schedule))).real.sum() if self.losses else 0
         return float(own + self.penalty.cost((slack_pu - tolerance_pu).clip(0)).sum())
 
 

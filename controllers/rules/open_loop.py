@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from controllers.local.rounding import runnable
 from controllers.local.solver import best_reply
 from controllers.problem.evs import Charging
 from controllers.schedule import Schedule, from_kva
@@ -11,23 +12,30 @@ from controllers.schedule import Schedule, from_kva
 
 def price_only(charging: Charging) -> Schedule:
     """Each EV's own optimum."""
-    return from_kva(best_reply(charging, np.zeros(charging.available.shape, complex)))
+    return from_kva(runnable(charging, best_reply(charging, np.zeros(charging.available.shape, complex))))
 
 
 def uncontrolled(charging: Charging) -> Schedule:
     """Full rate from arrival until the target."""
-    fleet = charging.fleet
-    full_rate_kwh = charging.step_hours * fleet.p_max_kw[:, None] * np.cumsum(charging.available, axis=1)
-    drawn_kwh = np.minimum(full_rate_kwh, fleet.needed_kwh[:, None])
-    p_kw = np.diff(drawn_kwh, axis=1, prepend=0) / charging.step_hours
-    return Schedule(p_kw, np.zeros_like(p_kw))
+    return at_full_rate(charging, charging.fleet.first_step)
+
+
+def at_full_rate(charging: Charging, start: np.ndarray) -> Schedule:
+    """From (N,) moments, counted in steps, until the target.
+
+    A step that is used in part has its mean power.
+    """
+    fleet, ends = charging.fleet, np.arange(1, charging.steps + 1)
+    running = (np.minimum(ends, fleet.end_step[:, None]) - start[:, None]).clip(0)
+    drawn_kwh = np.minimum(charging.step_hours * fleet.p_max_kw[:, None] * running, fleet.needed_kwh[:, None])
+    return from_kva(runnable(charging, np.diff(drawn_kwh, axis=1, prepend=0) / charging.step_hours + 0j))
 
 
 def steady(charging: Charging) -> Schedule:
     """One constant rate over the whole stay. An EV that is cut off does this."""
     stay_hours = charging.step_hours * np.maximum(charging.available.sum(axis=1), 1)
     p_kw = charging.available * (charging.fleet.needed_kwh / stay_hours)[:, None]
-    return Schedule(p_kw, np.zeros_like(p_kw))
+    return from_kva(runnable(charging, p_kw + 0j))
 
 
 FALLBACKS: dict[str, Callable[[Charging], Schedule]] = {

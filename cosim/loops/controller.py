@@ -7,10 +7,13 @@ import numpy as np
 from controllers.admm.loop import Admm
 from controllers.admm.record import Record
 from controllers.central import Central
+from controllers.local.rounding import runnable
 from controllers.local.solver import nearest_feasible
 from controllers.problem.statement import Problem
+from controllers.rules.envelopes import envelopes
 from controllers.rules.open_loop import FALLBACKS, price_only
 from controllers.schedule import Schedule, as_kva, from_kva
+from validation.replay import Replay
 
 Callback = Callable[[Problem], Schedule]
 
@@ -33,20 +36,30 @@ class Controller:
         """Whether the last schedule was finished, not cut short."""
         return True
 
-    def turn_to(self, numbers: np.ndarray, start: int) -> None:
-        """The next problems are for these EVs, from this step on."""
+    def turn_to(self, numbers: np.ndarray, start: int, withheld_kwh: np.ndarray) -> None:
+        """The next problems are for these EVs, from this step on.
+
+        Each has stored so much less than was planned.
+        """
+
+    def try_with(self, replay: Callable[[Schedule], Replay]) -> None:
+        """Take the means to try schedules for the next problems in a power flow."""
+
+    def runnable(self, problem: Problem, schedule: Schedule, share: float = 1.0) -> Schedule:
+        """The last schedule, as a share of the chargers with a minimum current can run it."""
+        return from_kva(runnable(problem, as_kva(schedule), share))
 
     def standing(self, problem: Problem, plan: Schedule) -> Schedule:
         """What runs if no new plan is made: the last, changed as little as the EVs' own limits allow."""
-        return from_kva(nearest_feasible(problem, as_kva(plan)))
+        return from_kva(runnable(problem, nearest_feasible(problem, as_kva(plan))))
 
     @property
     def multipliers(self) -> tuple[np.ndarray, np.ndarray]:
         """The keys of the last problem's working set, and each constraint's shadow price per p.u."""
         return np.empty(0, np.int64), np.empty(0)
 
-    def keep(self) -> None:
-        """The last schedule is the best so far."""
+    def keep(self, schedule: Schedule) -> None:
+        """The last schedule is accepted."""
 
     def aside(self, back: bool = False) -> None:
         """Put a copy of the kept schedule aside, or take that `back`."""
@@ -66,6 +79,22 @@ class Controller:
         """Free whatever was started, finished or not."""
 
 
+class Envelopes(Controller):
+    """`envelopes`, whose operator finds the limits by power flow, so that nothing is left to correct."""
+
+    def __init__(self, tolerance_pu: float) -> None:
+        super().__init__(lambda problem: envelopes(problem, self._harm_pu, tolerance_pu), heeds_network=False)
+
+    def try_with(self, replay: Callable[[Schedule], Replay]) -> None:
+        """It makes several trials for each plan."""
+        self._replay = replay
+
+    def _harm_pu(self, schedule: Schedule) -> np.ndarray:
+        replay = self._replay(schedule)
+        (low, high), others = replay.case.harmless_pu, replay.harm_pu[1:]
+        return np.vstack([low - replay.v_pu, replay.v_pu - high, *others])
+
+
 class Centralised(Controller):
     """`central`, which keeps its rows from one round to the next."""
 
@@ -78,12 +107,12 @@ class Centralised(Controller):
         """The solver's duals."""
         return self._central.keys, self._central.multipliers
 
-    def keep(self) -> None:
+    def keep(self, schedule: Schedule) -> None:
         """It centres its trust region there."""
-        self._central.keep()
+        self._central.keep(schedule)
 
-    def turn_to(self, numbers: np.ndarray, start: int) -> None:
-        """Its rows move back in time."""
+    def turn_to(self, numbers: np.ndarray, start: int, withheld_kwh: np.ndarray) -> None:
+        """Its constraints move back in time."""
         self._central.turn_to(start)
 
 
@@ -106,15 +135,19 @@ class Negotiated(Controller):
         """Within `max_iterations`."""
         return self._admm.agreed
 
-    def turn_to(self, numbers: np.ndarray, start: int) -> None:
+    def turn_to(self, numbers: np.ndarray, start: int, withheld_kwh: np.ndarray) -> None:
         """They get a new roster with the next round."""
-        self._admm.turn_to(numbers, start)
+        self._admm.turn_to(numbers, start, withheld_kwh)
+
+    def runnable(self, problem: Problem, schedule: Schedule, share: float = 1.0) -> Schedule:
+        """Every EV makes its own choice, and tells it if its plan changes."""
+        return self._admm.propose(None, share)
 
     def standing(self, problem: Problem, plan: Schedule) -> Schedule:
         """What they keep."""
         return self._admm.kept
 
-    def keep(self) -> None:
+    def keep(self, schedule: Schedule) -> None:
         """One message."""
         self._admm.keep()
 

@@ -24,6 +24,7 @@ from validation.summary import Outcome, Round
 
 _OF_ERROR = 0.1  # of one round's model error: the least that the next one's is expected to be
 
+
 Solve = Callable[[Schedule, Expected], Replay]
 
 
@@ -82,6 +83,10 @@ class _Round:
             return (
                 self.accurate and not (real.failures or real.harm) and abs(self.predicted.gain_over(real)) < 1
             )
+        if (
+            self.problem.losses
+        ):  # their model is never exact, so only a round that promises nothing ends the search
+            return False
         pairs_pu = zip(self.expected.judged_pu, replay.judged_pu, strict=True)
         room = any((model - found)[model > -ROOM_PU].max(initial=0) > ROOM_PU for model, found in pairs_pu)
         held_back = (
@@ -98,6 +103,15 @@ class _Round:
         return real.cost - floor <= GAP / 2 * abs(floor)
 
 
+def _half_chosen(controller: Controller, model: Linearisation, solve: Solve, schedule: Schedule, error_pu: float) -> Schedule:
+    """Half the EVs choose their on-steps. The rest then make up for those choices, on a model that has seen a replay."""
+    replay = solve(schedule, expected := model.expected(schedule))
+    model.move_to(replay, expected, replay, error_pu)
+    problem = replace(model.problem, model_error_pu=error_pu, curvature=np.zeros(model.problem.steps))
+    controller.keep(controller.runnable(problem, schedule, 1 / 2))
+    return controller.schedule(problem)
+
+
 def rounds(
     model: Linearisation,
     controller: Controller,
@@ -106,7 +120,14 @@ def rounds(
     progress: Progress,
     best: Replay | None = None,
 ) -> Generator[tuple[Replay, bool], None, None]:
-    """Yields each replay, and whether it is the best so far. In the end `controller` keeps the best."""
+    """Yields each replay, and whether it is the best so far. In the end `controller` keeps the best.
+
+    With a minimum current, the first round solves the convex problem and each EV then chooses its on-steps,
+    which later rounds hold. If those are what stands in the way of keeping the limits, the search begins
+    again from there.
+    """
+    controller.try_with(lambda x: solve(x, model.expected(x)))
+    discrete = controller.ours and controller.heeds_network and bool(model.problem.fleet.min_kw.any())
     region, error_pu, centre = TrustRegion(model.problem.steps), NEAR_PU * (best is None), best
     try:
         for number in range(1, max_rounds + 1):
@@ -116,6 +137,13 @@ def rounds(
             )
             with progress.stage("controller", f"round {number}"):
                 schedule = controller.schedule(problem)
+                if discrete and problem.curvature is None:
+                    convex_holds = model.expected(schedule).worst_harm_pu <= problem.model_error_pu
+                    if centre is best:
+                        controller.aside()
+                    centre, schedule = None, _half_chosen(controller, model, solve, schedule, problem.model_error_pu)
+                if discrete:
+                    schedule = controller.runnable(model.problem, schedule)
             with progress.stage("replay", f"round {number}"):
                 replay = solve(schedule, expected := model.expected(schedule))
                 now = _Round(problem, expected, replay, centre)
@@ -123,21 +151,24 @@ def rounds(
                 if now.accepted:
                     if centre is best and not is_best:
                         controller.aside()
-                    controller.keep()
-                centre, best = (
-                    replay if now.accepted or centre is None else centre,
-                    replay if is_best else best,
-                )
+                    controller.keep(schedule)
+                centre = replay if now.accepted or centre is None else centre
+                best = replay if is_best or best is None else best
                 yield replay, is_best
                 if last or (is_best and now.is_final(controller, region)):
                     return
                 if now.centre and not (before := merit(now.centre)).failures:
                     promised = now.predicted.gain_over(before)
-                    if now.accurate and promised < 1:
+                    if now.accurate and promised < 1 and not (discrete and best.worst_harm_pu):
                         return
                     misled = model.misled(replay, expected, now.centre, now.accepted)
                     region.resize(now.real.gain_over(before) / max(promised, 1), misled, replay, now.centre)
                 region.scale_to(problem, *controller.multipliers)
+                if discrete and now.centre and now.accurate and now.predicted.harm and best.worst_harm_pu:
+                    if convex_holds:
+                        region = TrustRegion(problem.steps)
+                    elif now.predicted.gain_over(merit(now.centre)) < 1:
+                        return
                 error_pu = model.error_pu(replay, expected, centre)
                 model.move_to(replay, expected, centre, problem.model_error_pu)
     finally:
@@ -180,13 +211,9 @@ def correct_until_it_holds(
                 schedule = replay.schedule
         if not is_better(schedule, "the best of those, with the regulators acting"):
             controller.aside(back=True)
-    for name in FALLBACKS:
-        if (
-            searching
-            and not best.holds
-            and is_better(controller.propose(name, case.problem), f"{name} charging")
-        ):
-            controller.keep()
+    for name in FALLBACKS if searching else ():
+        if not best.holds and is_better(controller.propose(name, case.problem), f"{name} charging"):
+            controller.keep(best.schedule)
     record = [
         Round(round=i, change=change, chosen=i == chosen, **outcome.model_dump())
         for i, (change, outcome) in enumerate(history, 1)

@@ -7,12 +7,13 @@ import numpy as np
 
 from controllers.jit import thread_pool
 from controllers.problem.limits import PU_PER_LOADING, Region, Tangents, ThermalLimits, VoltageLimits
+from controllers.problem.losses import Curvature, Losses
 from controllers.problem.working_set import NEAR_PU
 from controllers.schedule import Schedule
 from cosim.loops.regulators import dead_bands
 from feeders.linear.jacobian import Jacobian
 from validation.case import Case
-from validation.replay import Expected, Replay
+from validation.replay import Expected, Replay, without_evs
 
 SLOPE_ERROR = 0.25
 """The share of a move by which slopes may miss.
@@ -38,6 +39,8 @@ class Linearisation:
             shift, model = earlier
             self._slopes = [{t - shift: x for t, x in own.items() if t >= shift} for own in model._slopes]
             vars(self).update({k: x for k, x in vars(model).items() if k == "_jacobian"})
+        if case.losses is not None and case.problem.slack_pu is None:  # a rolling plan has `begin_at`
+            self.problem = replace(self.problem, losses=self._losses(without_evs(case)))
 
     @cached_property
     def _jacobian(self) -> Jacobian:
@@ -46,7 +49,7 @@ class Linearisation:
     def begin_at(self, replay: Replay) -> None:
         """Start from a plan that was made earlier."""
         v_pu = np.where(replay.flow.converged, replay.v_pu, self.case.baseline_pu)
-        self.move_to(replay, Expected(self.case, v_pu, replay.loading), replay)
+        self.move_to(replay, Expected(self.case, v_pu, replay.loading, replay.unbalance), replay)
 
     def expected(self, schedule: Schedule) -> Expected:
         """Of a schedule, by the present model."""
@@ -63,7 +66,11 @@ class Linearisation:
             reading = np.sqrt(
                 (now.region.squared(*power) - now.region.lower_sq)[: len(case.sensors)] + case.bands[0] ** 2
             )
-        return Expected(case, np.sqrt(squared.clip(0)), loading, reading)
+        unbalance = (
+            abs(now.unbalance.baseline + now.unbalance.effect(*power)) if now.unbalance else np.empty(0)
+        )
+        loss_cost = now.losses.cost(case.site_kva(schedule)) if now.losses else 0.0
+        return Expected(case, np.sqrt(squared.clip(0)), loading, unbalance, reading, loss_cost)
 
     def error_pu(self, replay: Replay, expected: Expected, best: Replay) -> float:
         """By how much the worst excess in a step with `best`'s taps is greater than was foreseen."""
@@ -115,9 +122,33 @@ class Linearisation:
         self._swing_sq[failed] = abs(voltage.effect(*power)).max(axis=0)[failed] / 2
         thermal, region = self._thermal(replay, expected, sound), self._region(replay, voltage, sound)
         self.problem = replace(self.problem, voltage=voltage, thermal=thermal, region=region)
+        if own := self.problem.unbalance:
+            solved = sound & (replay.partly[0] if replay.partly else True)
+            baseline = np.where(
+                solved, case.buses.ratio(replay.flow.node_v) - own.effect(*power), own.baseline
+            )
+            self.problem = replace(self.problem, unbalance=replace(own, baseline=baseline))
+        if case.losses is not None and (replay is best or not self.problem.losses):
+            self.problem = replace(self.problem, losses=self._losses(replay))
         self.change = "linearised about the last replay"
         for what, count in (("new slopes", len(renewed)), ("swing halved", int(failed.sum()))):
             self.change += f"; {what} in {count} step{'s' * (count > 1)}" * bool(count)
+
+    def _losses(self, replay: Replay) -> Losses:
+        """With the value and the slopes of a replay, and the curvature of the network without load."""
+        case, problem, flow = self.case, self.case.problem, replay.flow
+        site_kva, ratings = case.site_kva(replay.schedule), problem.at_sites(problem.fleet.inverter_kva)
+        marginal = np.zeros_like(site_kva)
+        for step in np.flatnonzero(flow.converged & problem.available.any(axis=0)).tolist():
+            marginal[:, step] = self._jacobian.marginal_losses(flow, step, site_kva[:, step])
+        per_kw, fleet_cost = problem.step_hours * problem.price, problem.cost_per_kw * ratings.sum()
+        return Losses.about(site_kva, replay.loss_cost, marginal, self._loss_curvature, per_kw, fleet_cost)
+
+    @cached_property
+    def _loss_curvature(self) -> Curvature:
+        problem = self.case.problem
+        assert self.case.losses is not None
+        return Curvature.of(self.case.losses, problem.at_sites(problem.fleet.inverter_kva))
 
     def _poorly_predicted(
         self, replay: Replay, expected: Expected, accuracy_pu: float, share: float

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from controllers.problem.accuracy import GAP, OF_SLACK
+from controllers.problem.penalty import penalty_for
 from controllers.schedule import Schedule
 from validation.replay import Levels, Replay
 
@@ -33,11 +34,14 @@ def merit(levels: Levels, schedule: Schedule | None = None) -> Merit:
     assert schedule
     problem, free_pu = levels.case.problem, levels.case.standard.tolerance_pu
     groups = (x for pair in zip(levels.harm_pu, levels.judged_pu, strict=True) for x in pair)
-    penalties = problem.penalty.cost(np.array([np.fmax.reduce(x - free_pu, initial=0) for x in groups]))
+    penalties = penalty_for(len(levels.harm_pu), problem.cost_per_pu).cost(
+        np.array([np.fmax.reduce(x - free_pu, initial=0) for x in groups])
+    )
     own, short = (
         problem.objective(schedule.p_kw, schedule.q_kvar),
         problem.shortfall_cost(schedule.p_kw).sum(),
     )
+    own += levels.loss_cost if levels.case.losses is not None else 0
     failures = levels.outcome.diverged_steps + len(levels.trips) if isinstance(levels, Replay) else 0
     unmet = float(short + penalties[1::2].sum())
     noise = GAP * max(abs(own), problem.cost_per_kw) + OF_SLACK * unmet

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 
 from controllers.errors import LinkError
 from controllers.problem.accuracy import ROOM_PU
-from controllers.schedule import Schedule, as_kva, from_kva, summed_by_site
+from controllers.schedule import Schedule, as_kva, from_kva
 from cosim.case import Forecast
 from cosim.loops.controller import Controller
 from cosim.loops.correction import Corrected, correct_until_it_holds, rounds
@@ -16,8 +17,7 @@ from cosim.loops.linearisation import Linearisation
 from cosim.loops.window import Plant, Window, Windows, plant_of
 from cosim.progress import Progress
 from validation.case import Case
-from validation.replay import Expected, Replay, replayed
-from validation.summary import Round
+from validation.replay import Expected, Replay
 
 _ROOM_PU = 2 * ROOM_PU  # a step that was planned up to a limit is planned again if it has this much more room
 
@@ -36,61 +36,73 @@ def in_order_of_arrival(case: Case) -> np.ndarray:
     return np.argsort(case.problem.fleet.first_step, kind="stable")
 
 
+class Street(Protocol):
+    """The real feeder and its chargers, of which a controller learns only this."""
+
+    def run(self, step: int, kva: np.ndarray, read: bool) -> tuple[np.ndarray, np.ndarray | None]:
+        """Let a step happen with these (N,) set-points.
+
+        Returns what was drawn, and if `read` the (K,) voltages.
+        """
+
+
 def plan_on(
     forecast: Forecast, truth: Case, controller: Controller, max_rounds: int, progress: Progress
 ) -> Corrected:
-    """Make and correct one schedule on the forecast, and replay it on the truth."""
+    """Make and correct one schedule on the forecast."""
     count, steps = truth.problem.available.shape
     window = Windows(truth, forecast).window(0, steps, False, np.arange(count), np.empty((count, 0)))
     with plant_of(truth, forecast) as plant:
-        believed = correct_until_it_holds(
+        return correct_until_it_holds(
             window.case, controller, max_rounds, progress, partial(plant.replay, window)
         )
-    with progress.stage("replay", "on the truth"):
-        replay = replayed(truth, believed.replay.schedule)
-    change = f"round {next(x.round for x in believed.history if x.chosen)}'s schedule, on the true load"
-    history = [
-        x.model_copy(update={"chosen": False, "change": f"on the forecast: {x.change}"})
-        for x in believed.history
-    ]
-    history.append(Round(round=len(history) + 1, change=change, chosen=True, **replay.outcome.model_dump()))
-    return replace(believed, replay=replay, history=history, linear=None)
 
 
 def roll(
-    forecast: Forecast, truth: Case, controller: Controller, max_rounds: int, progress: Progress
-) -> tuple[Corrected, Log]:
-    """At each step: look, plan again if that matters, and apply the step."""
-    problem, order, windows = truth.problem, in_order_of_arrival(truth), Windows(truth, forecast)
+    forecast: Forecast,
+    case: Case,
+    street: Street,
+    controller: Controller,
+    max_rounds: int,
+    progress: Progress,
+) -> tuple[Schedule, Log]:
+    """At each step: look, plan again if that matters, and apply the step. Returns what the EVs drew."""
+    if not forecast.sees_present:  # then no trial may be on the true load
+        case = replace(case, grid=forecast.grid, baseline=forecast.baseline)
+    problem, order, windows = case.problem, in_order_of_arrival(case), Windows(case, forecast)
     first, last = problem.fleet.first_step[order], problem.fleet.end_step[order]
     ahead = max(1, math.floor(min(forecast.lookahead_hours / problem.step_hours, problem.steps) + 1e-9))
     ahead, joins = ahead if controller.looks_ahead else problem.steps, first
     if forecast.arrivals_known:  # as soon as a plan can hold the whole stay, if it ever can
         joins = np.where(last - first <= ahead, last - ahead, first - ahead + 1)
-    plans, planned_to = np.zeros(problem.available.shape, complex), np.zeros(len(order), int)
-    with plant_of(truth, forecast) as plant:
+    plans, drawn = np.zeros((2, *problem.available.shape), complex)
+    planned_to, withheld_kwh, offset_pu = np.zeros(len(order), int), np.zeros(len(order)), None
+    with plant_of(case, forecast) as plant:
         planner = _Planner(controller, plant, max_rounds, progress)
         for step in range(problem.steps):
             progress.within = f"step {step + 1} of {problem.steps}"
             end = min(step + ahead, problem.steps)
             numbers = np.flatnonzero((joins <= step) & (step < last) & (first < last))
             if len(evs := order[numbers]):
-                window = windows.window(step, end, True, evs, plans[evs, :step].real)
-                short = (planned_to[numbers] < np.minimum(last[numbers], end)).any()
+                before_kwh = withheld_kwh[evs]
+                withheld_kwh = (problem.soc_kwh(plans.real) - problem.soc_kwh(drawn.real))[:, step - 1] * (
+                    step > 0
+                )
+                window = windows.window(
+                    step, end, True, evs, plans[evs, :step].real, withheld_kwh[evs], offset_pu
+                )
+                stale = (planned_to[numbers] < np.minimum(last[numbers], end)).any()
+                stale |= not np.allclose(before_kwh, withheld_kwh[evs], rtol=0, atol=1e-9)
                 plans[evs, step:end] = as_kva(
-                    planner.plan(window, numbers, from_kva(plans[evs, step:end]), short)
+                    planner.plan(window, numbers, from_kva(plans[evs, step:end]), stale)
                 )
                 planned_to[numbers] = end
-            drawn = summed_by_site(
-                plans[evs, step : step + 1], problem.site[evs], len(truth.grid.sites.names)
-            )
-            plant.apply(step, drawn[:, 0])
-    progress.within, log = "", planner.log
-    with progress.stage("replay", "of the whole horizon"):
-        replay = replayed(truth, from_kva(plans))
-    change = f"what was applied, from new plans in {len(log.planned)} of {problem.steps} steps"
-    history = [Round(round=1, change=change, chosen=True, **replay.outcome.model_dump())]
-    return Corrected(replay, history, log.rounds), log
+            drawn[:, step], read_pu = street.run(step, plans[:, step], not forecast.sees_present)
+            moment = plant.apply(step, problem.at_sites(drawn[:, step : step + 1])[:, 0], read_pu is not None)
+            if moment and read_pu is not None:
+                offset_pu = np.nan_to_num(read_pu - case.grid.points.per_unit(moment.node_v))
+    progress.within = ""
+    return from_kva(drawn), planner.log
 
 
 class _Planner:
@@ -107,22 +119,22 @@ class _Planner:
         self._known: tuple[int, Replay] | None = None
         self.log = Log()
 
-    def plan(self, window: Window, numbers: np.ndarray, standing: Schedule, short: bool) -> Schedule:
-        """`short` says that the standing plan does not yet cover every EV."""
+    def plan(self, window: Window, numbers: np.ndarray, standing: Schedule, stale: bool) -> Schedule:
+        """`stale` says that the standing plan does not cover every EV, or does not fit an EV's charge."""
         controller, solve = self._controller, partial(self._plant.replay, window)
-        if not controller.heeds_network and not short:
+        if not controller.heeds_network and not stale:
             return standing
         with self._progress.stage("replay"):
             expected = self._carried(window, standing)
             best = now = solve(standing, expected)
-        if short or not controller.ours or self._matters(window, now):
+        if stale or not controller.ours or self._matters(window, now):
             model = Linearisation(
                 window.case, self._model and (window.start - self._model[0], self._model[1])
             )
             model.begin_at(now)
             self._model = window.start, model
-            controller.turn_to(numbers, window.start)
-            if made := self._negotiated(window, model, None if short or not controller.ours else now):
+            controller.turn_to(numbers, window.start, window.withheld_kwh)
+            if made := self._negotiated(window, model, None if stale or not controller.ours else now):
                 best = made
             else:
                 standing = controller.standing(window.case.problem, standing)
@@ -161,7 +173,9 @@ class _Planner:
                 loading[:, steps] += np.nan_to_num(
                     known.loading - case.standard.loading(known.case.baseline)
                 )[:, shift:]
-        return Expected(case, np.sqrt(squared.clip(0)), loading)
+        own = case.problem.unbalance
+        unbalance = abs(own.baseline + own.effect(*case.site_power(standing))) if own else np.empty(0)
+        return Expected(case, np.sqrt(squared.clip(0)), loading, unbalance)
 
     def _matters(self, window: Window, now: Replay) -> bool:
         """Whether the present step breaks a limit that it was planned to keep, or has room worth using."""

@@ -30,7 +30,8 @@ class TrustRegion:
         if self._shadow_price is None:
             return problem
         radius = self._radius if (self._radius < _FULL_RADIUS).any() else None
-        return replace(problem, curvature=self._damping * self._shadow_price, radius=radius)
+        curvature = self._damping * self._shadow_price + (problem.losses.proximal if problem.losses else 0)
+        return replace(problem, curvature=curvature, radius=radius)
 
     def scale_to(self, problem: Problem, keys: np.ndarray, multipliers: np.ndarray) -> None:
         """Take the mean shadow price of a kVA in each step, plus that of all steps, from the round just

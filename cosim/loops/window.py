@@ -10,12 +10,16 @@ from controllers.problem.accuracy import ROOM_PU
 from controllers.problem.evs import part_of, within
 from controllers.problem.statement import Problem
 from controllers.schedule import Schedule
-from cosim.case import Forecast, thermal_limits, voltage_limits, within_reach
+from cosim.case import Forecast, thermal_limits, unbalance_limits, voltage_limits, within_reach
 from cosim.loops.linearisation import SLOPE_ERROR
 from feeders.opendss.powerflow import Circuit, Flow, Moment, built
 from feeders.points import watched_points
 from validation.case import Case
 from validation.replay import Expected, Replay
+
+_OFFSET_HOURS = (
+    2.0  # over which an error that was read fades from the plan: about how long a home's load persists
+)
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,7 @@ class Window:
     evs: np.ndarray  # in the whole case
     sites: np.ndarray  # likewise
     sources: np.ndarray  # (T,) the step of the forecast that stands for each
+    withheld_kwh: np.ndarray  # (N,) by which each EV has stored less than was planned
 
 
 class Windows:
@@ -37,14 +42,26 @@ class Windows:
         self._truth, self._forecast, self._grid = truth, forecast, forecast.grid
         self._sites, self._points, self._rated = np.empty((3, 0), int)
 
-    def window(self, start: int, end: int, measured: bool, evs: np.ndarray, past_kw: np.ndarray) -> Window:
-        """`past_kw` is what those EVs have drawn before `start`."""
+    def window(
+        self,
+        start: int,
+        end: int,
+        measured: bool,
+        evs: np.ndarray,
+        past_kw: np.ndarray,
+        withheld_kwh: np.ndarray | float = 0,
+        offset_pu: np.ndarray | None = None,
+    ) -> Window:
+        """Those EVs were to draw `past_kw` before `start`, and stored so much less. The whole case's (K,)
+        points
+        were last read so far above the circuit's voltages.
+        """
         truth, forecast, whole = self._truth, self._forecast, self._truth.problem
         self._learn_of(whole.site[evs])
-        sources = forecast.sources(np.arange(start, end), start + measured)
+        sources = forecast.sources(np.arange(start, end), start + (measured and forecast.sees_present))
         moments = [forecast.baseline.at(x) for x in sources]
         baseline = Flow.of([truth.baseline.at(start), *moments[1:]] if measured else moments)
-        own = within(part_of(whole, evs), start, end, past_kw)
+        own = within(part_of(whole, evs), start, end, past_kw, withheld_kwh)
         site = np.argsort(self._sites)[np.searchsorted(np.sort(self._sites), whole.site[evs])]
         voltage = voltage_limits(self._grid.points.per_unit(baseline.node_v), *self._slopes, truth.standard)
         thermal = None
@@ -55,19 +72,31 @@ class Windows:
             thermal = thermal_limits(baseline, per_kw[self._rated], self._rated, truth.standard)
         costs = own.step_hours, own.price, own.feed_in_price, own.kappa, own.reactive_weight
         slack_pu = ROOM_PU * (np.arange(end - start) > 0) if measured else None
+        sequences = whole.unbalance.per_kw[:, self._sites] if whole.unbalance else None
+        unbalance = unbalance_limits(truth.buses.ratio(baseline.node_v), sequences, truth.standard)
+        fading = np.exp(-np.arange(end - start) * own.step_hours / _OFFSET_HOURS)
         case = replace(
             truth,
             grid=self._grid,
             baseline=baseline,
             problem=Problem(
-                own.fleet, *costs, site, voltage, thermal, slack_pu=slack_pu, best_effort=own.best_effort
+                own.fleet,
+                *costs,
+                site,
+                voltage,
+                thermal,
+                slack_pu=slack_pu,
+                unbalance=unbalance,
+                best_effort=own.best_effort,
             ),
             ev_ids=[truth.ev_ids[i] for i in evs],
             times=truth.times[start:end],
             rated=self._rated,
             sensors=truth.sensors[:, self._sites],
+            losses=None if truth.losses is None else truth.losses[np.ix_(self._sites, self._sites)],
+            offset_pu=0.0 if offset_pu is None else np.outer(offset_pu[self._points], fading),
         )
-        return Window(case, start, measured, evs, self._sites, sources)
+        return Window(case, start, measured, evs, self._sites, sources, np.zeros(len(evs)) + withheld_kwh)
 
     def _learn_of(self, sites: np.ndarray) -> None:
         if len(known := _extended(self._sites, sites)) == len(self._sites):
@@ -127,8 +156,10 @@ class Plant:
     def _doubtful(case: Case, change_kva: np.ndarray, expected: Expected) -> np.ndarray:
         """(T,): whether the model's error on this change in power could exceed the room that is left."""
         power, doubtful = (change_kva.real.copy(), change_kva.imag.copy()), np.zeros(case.problem.steps, bool)
-        rooms = [-expected.judged_pu[0], *(-x[case.rated] for x in expected.judged_pu[1:])]
-        for limits, room in zip(case.problem.limits, rooms, strict=True):
+        if case.losses is not None:
+            return np.asarray(change_kva.any(axis=0))
+        for limits, excess_pu in zip(case.problem.enforced, expected.judged_pu, strict=True):
+            room = -excess_pu[case.rated] if limits is case.problem.thermal else -excess_pu
             move = limits.in_pu * abs(limits.effect(*power))
             room = 0 if len(case.sensors) else room  # a tap may move
             doubtful |= (SLOPE_ERROR * move > np.maximum(room, ROOM_PU)).any(axis=0)
@@ -144,17 +175,21 @@ class Plant:
         self._true.draw(step, site_kva)
         return self._true.solve(step)
 
-    def apply(self, step: int, site_kva: np.ndarray) -> None:
-        """Let the step happen, with this power at all sites."""
+    def apply(self, step: int, site_kva: np.ndarray, read: bool) -> Moment | None:
+        """Let the step happen, with this power at all sites.
+
+        It is solved if it is to be `read`, or moves a control.
+        """
         self._solved.pop(step, None)
-        if self._state.commands:
-            self._try(step, site_kva)
-            self._state = self._true.state()
+        if not (read or self._state.commands):
+            return None
+        moment, self._state = self._try(step, site_kva), self._true.state()
+        return moment
 
 
 @contextmanager
 def plant_of(truth: Case, forecast: Forecast) -> Iterator[Plant]:
-    """Both plant, as the script leaves them."""
+    """Both circuits, as the script leaves them."""
     idle = np.zeros((len(truth.grid.sites.names), truth.problem.steps), complex)
     with ExitStack() as stack:
         true, believed = (

@@ -23,6 +23,7 @@ from cosim.scenario.file import as_toml
 from cosim.scenario.model import Scenario
 from feeders.opendss.series import replay_script
 from validation import verdict
+from validation.case import Case
 from validation.forced import forced_harm
 from validation.replay import Replay, largest, replayed, without_evs
 from validation.report import evidence
@@ -53,6 +54,7 @@ class Finished:
     controller: str
     horizon: Horizon
     fleet: pd.DataFrame
+    in_file: Case  # which the controller saw
     corrected: Corrected
     record: Record
     operation: Operated | None = None
@@ -102,7 +104,8 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
             "The harm is the least that was found. It is not proven that no schedule does less."
         )
     self_check, doubts = checks.self_check(case)
-    cross_check, more_doubts = checks.cross_check(run.scenario.feeder.source, replay, notes)
+    as_filed = replay if case is run.in_file else without_evs(run.in_file)
+    cross_check, more_doubts = checks.cross_check(run.scenario.feeder.source, as_filed, notes)
     reasons = doubts + more_doubts + verdict.reasons(replay, voltage, thermal, forced)
     protection = verdict.protection(replay)
     if anyway := [f"{x.device} at {x.time} ({x.action})" for x in protection if not x.caused_by_evs]:
@@ -173,7 +176,7 @@ def _documents(run: Finished, unmanaged: Replay, inputs: dict[str, bytes]) -> di
     held = case.baseline.controls if case.controls_held else None
     script = replay_script(case.grid, case.site_kva(replay.schedule), held)
     rolling = run.scenario.operation.mode == "rolling"
-    believed = replace(without_evs(case), flow=run.forecast.as_used(rolling)) if run.forecast else None
+    believed = replace(without_evs(run.in_file), flow=run.forecast.as_used(rolling)) if run.forecast else None
     speakers = [x.speakers for x in run.record.iterations]
     drawn = gather_evidence(replay, unmanaged, believed, speakers, as_toml(run.recorded))
     return (

@@ -31,11 +31,11 @@ def operated(
         )
     with progress.stage("foresight"):
         objective = _with_foresight(run)
-    believed_pu = case.grid.points.per_unit(forecast.as_used(log is not None).node_v)
+    believed_pu = run.in_file.grid.points.per_unit(forecast.as_used(log is not None).node_v)
     return Operated(
         mode=scenario.operation.mode,
         forecast=in_words(scenario),
-        forecast_error_pu=float(abs(believed_pu - case.baseline_pu).max(initial=0)),
+        forecast_error_pu=float(abs(believed_pu - run.in_file.baseline_pu).max(initial=0)),
         foresight_controller=scenario.controller.name,
         foresight_objective=objective,
         negotiations=len(log.planned) if log else 1,

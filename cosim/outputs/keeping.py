@@ -17,7 +17,12 @@ from feeders.opendss.loader import is_pandapower, portable_files
 
 MAX_KEPT_BYTES = 50_000_000  # of one input
 _ROW_BYTES = 80
-_WHOLE_FLEET = {"reactive", "targets", "charger_volts"}  # the keys that no column of `fleet.csv` holds
+_WHOLE_FLEET = {
+    "reactive",
+    "targets",
+    "charger_volts",
+    "voltage_guard",
+}  # the keys that no column of `fleet.csv` holds
 _NAMES = {
     "load.file": "load.csv",
     "forecast.load": "forecast.csv",

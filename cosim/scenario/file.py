@@ -176,13 +176,16 @@ def validated(model: type[Model], tables: Tables, origin: str) -> Model:
     try:
         return model.model_validate(tables)
     except ValidationError as error:
-        faults = [f"{origin}: {_explained(model, fault)}" for fault in error.errors()]
+        # A controller's name has a fault for each form that it could take. The first lists the names.
+        found = [x for x in error.errors() if x["loc"][-1:] != ("constrained-str",)]
+        faults = [f"{origin}: {_explained(model, fault)}" for fault in found]
     all_at_once(sorted(faults, key=lambda fault: "unknown key" not in fault))
     raise AssertionError  # pydantic always gives at least one fault
 
 
 def _explained(model: type[BaseModel], fault: Any) -> str:
     place = ".".join(str(part + 1 if isinstance(part, int) else part) for part in fault["loc"])
+    place = place.split(".literal[")[0]
     if fault["type"] == "extra_forbidden":
         *parents, name = fault["loc"]
         known = _keys_under(model, parents)
@@ -200,6 +203,8 @@ def _explained(model: type[BaseModel], fault: Any) -> str:
     wanted = {
         "string_pattern_mismatch": 'should be a host and port, as in "127.0.0.1:23404"'
         if place.endswith("broker")
+        else 'should be a module and a name, as in "mine:Rule"'
+        if place.endswith("censor")
         else 'should be a clock time, as in "18:30"',
         "model_type": "should be a table",
     }

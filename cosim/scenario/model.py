@@ -10,7 +10,11 @@ MAX_STEPS = 10_000
 MAX_EV_STEPS = 20_000_000
 MAX_FIGURE = 1e9
 
-ControllerName = Literal["cc-admm", "admm", "central", "price-only", "uncontrolled"]
+ControllerName = Literal[
+    "cc-admm", "admm", "central", "price-only", "uncontrolled", "timer", "droop", "envelopes"
+]
+PLUGIN_NAME = r"^[\w.-]+:\w+$"
+PluginName = Annotated[str, Field(pattern=PLUGIN_NAME)]
 
 
 def _as_text(value: Any) -> Any:
@@ -71,6 +75,9 @@ class FeederSettings(Section):
         None, "Line-to-line kV of each level, for scripts that set none."
     )
     frequency_hz: Positive | None = key(None, "For scripts that do not say.")
+    nominal_volts: Positive | None = key(
+        None, "Low-voltage points are judged on this line-to-neutral voltage, such as 230."
+    )
 
 
 class HorizonSettings(Section):
@@ -186,6 +193,9 @@ class FleetSettings(TableSettings):
     discharge_efficiency: float = key(1.0, "Where no column gives it.", gt=0, le=1)
     discharge: bool = key(True, "False forbids discharging for the whole fleet.")
     reactive: bool = key(True, "False forbids reactive power for the whole fleet.")
+    voltage_guard: bool = key(
+        False, "Each charger cuts its own power as its own voltage crosses `limits.margin_pu`."
+    )
     targets: Literal["firm", "best-effort"] = key(
         "firm", "With `best-effort`, the network's limits come first, and EVs may leave short."
     )
@@ -201,6 +211,7 @@ class CostSettings(Section):
 
     kappa: float = key(1e-4, "Weight of p², in money per kW² and step. It stands for battery wear.", ge=0)
     reactive_weight: float = key(1e-4, "Weight of q². The paper has 0.", ge=0)
+    losses: bool = key(False, "Adds the cost of the network losses that the EVs cause.")
 
 
 class LimitSettings(Section):
@@ -214,6 +225,12 @@ class LimitSettings(Section):
         "fail", "With `no-worse`, where the feeder is outside a limit without EVs, that value is the limit."
     )
     thermal: bool = key(False, "Keep everything that has a rating within it too.")
+    unbalance_percent: Positive | None = key(
+        None, "Negative over positive sequence, at three-phase buses with customers. EN 50160 has 2."
+    )
+    margin_pu: float = key(
+        0.0, "Controllers plan this far inside the voltage limits. The verdict uses the limits.", ge=0
+    )
     ratings: Annotated[dict[str, Positive] | None, BeforeValidator(flattened)] = key(
         None, 'kVA of transformers and amps of the rest, as in `{ "transformer.tr1" = 250 }`.'
     )
@@ -222,6 +239,8 @@ class LimitSettings(Section):
     def _ordered(self) -> Self:
         if self.v_min_pu >= self.v_max_pu:
             raise ValueError("v_min_pu must be below v_max_pu")
+        if 2 * self.margin_pu >= self.v_max_pu - self.v_min_pu:
+            raise ValueError("margin_pu leaves no room between v_min_pu and v_max_pu")
         return self
 
 
@@ -246,12 +265,22 @@ class Failure(Section):
 class ControllerSettings(Section):
     """Who makes the schedule. Keys that the chosen controller does not use are ignored."""
 
-    name: ControllerName = key("cc-admm", "The controller.")
+    name: ControllerName | PluginName = key(
+        "cc-admm", "The controller, or `module:function` from a `--plugin`."
+    )
+    delay_minutes: float = key(10.0, "For `timer`: the longest random delay.", ge=0, le=1440)
+    droop_pu: Positive = key(0.02, "For `droop`: how far above `v_min_pu` its power is full.")
+    local_solver: Literal["exact", "clarabel", "scs"] = key(
+        "exact", "For each EV's own problem in ADMM. The last two are slow, and go through cvxpy."
+    )
+    censor: PluginName | None = key(
+        None, "For `cc-admm`: a censoring rule, as `module:class` from a `--plugin`."
+    )
     solver: Literal["clarabel", "scs"] = key("clarabel", "For `central`.")
     graph: str = key(
         "complete", "`complete`, `ring:<neighbours>`, `random:<neighbours>`, `feeder` or an edge list."
     )
-    seed: int = key(0, "For the random graph, losses and failures.", ge=0)
+    seed: int = key(0, "For the random graph, losses, failures and delays.", ge=0)
     step_size: Positive | None = key(None, "The paper's c, for kW and p.u.². Default: automatic, row by row.")
     gamma: Positive | None = key(None, "With `epsilon`, the paper's threshold γ·εᵏ. Default: adaptive.")
     epsilon: float | None = key(None, "See `gamma`.", gt=0, lt=1)
@@ -316,6 +345,29 @@ class OperationSettings(Section):
         "`plan` makes one schedule beforehand. `rolling` plans again at each step, and applies that step.",
     )
     lookahead_hours: Positive = key(24.0, "How far each rolling plan looks, never past the horizon.")
+    measurements: Literal["present", "previous"] = key(
+        "present", "With `previous`, a rolling plan knows only the readings of steps that have ended."
+    )
+
+
+class MismatchSettings(Section):
+    """How the real feeder differs from its file.
+
+    Controllers plan on the file; the verdict is on the real one.
+    """
+
+    impedance_scale: float = key(1.0, "Of every line's length.", gt=0, le=100)
+    wrong_phases: float = key(
+        0.0, "Share of single-phase customers, with their EVs, that are on another phase.", ge=0, le=1
+    )
+    source_offset_pu: float = key(0.0, "Added to the source's voltage.", ge=-0.2, le=0.2)
+    uncontrolled_share: float = key(0.0, "Of EVs that ignore their schedule and charge at once.", ge=0, le=1)
+    seed: int = key(0, "For choosing those customers and EVs.", ge=0)
+
+    @property
+    def of_the_feeder(self) -> bool:
+        """Whether the circuit itself differs."""
+        return bool(self.impedance_scale != 1 or self.wrong_phases or self.source_offset_pu)
 
 
 class ForecastSettings(Section):
@@ -349,6 +401,7 @@ class Scenario(Section):
     replay: ReplaySettings = ReplaySettings()
     operation: OperationSettings = OperationSettings()
     forecast: ForecastSettings = ForecastSettings()
+    mismatch: MismatchSettings = MismatchSettings()
 
     @property
     def foresight(self) -> bool:
@@ -359,4 +412,6 @@ class Scenario(Section):
     def _consistent(self) -> Self:
         if self.forecast.arrivals == "unknown" and self.operation.mode != "rolling":
             raise ValueError('forecast.arrivals = "unknown" needs operation.mode = "rolling"')
+        if self.operation.measurements == "previous" and self.operation.mode != "rolling":
+            raise ValueError('operation.measurements = "previous" needs operation.mode = "rolling"')
         return self

@@ -21,6 +21,9 @@ class Jacobian:
         self._fixed = admittance.assemble(
             (x for k, x in elements.items() if k not in self._controlled), self._count
         )
+        self._sources = admittance.assemble(
+            (x for k, x in elements.items() if k.startswith("vsource.")), self._count
+        )
         owned = [
             (i, *leg) for i, x in enumerate(feeder.loads) for leg in x.legs if is_energised(feeder.nodes, leg)
         ]
@@ -43,8 +46,22 @@ class Jacobian:
             -2 * flow.current_a[conductors, step, None].conj()
         )
 
+    def marginal_losses(self, flow: Flow, step: int, site_kva: np.ndarray) -> np.ndarray:
+        """(S,): the kW that the network loses per kW (real) and per kvar (imaginary).
+
+        Its losses are Re(Vᴴ·Y·V).
+        """
+        controlled = admittance.assemble((self._controlled | flow.controlled[step]).values(), self._count)
+        y, node_v = self._fixed - self._sources + controlled, flow.node_v[:-1, step]
+        return -self._response(flow, step, site_kva, ((y + y.conj().T) @ node_v)[:, None])[0] / 1000
+
     def _falls(self, flow: Flow, step: int, site_kva: np.ndarray, measured: sparse.csr_array) -> np.ndarray:
         """(m, S): the fall in |measured·V|², per kW (real) and per kvar (imaginary)."""
+        wanted = (measured.conj() * (2 * measured @ flow.node_v[:-1, step])[:, None]).T.toarray()
+        return self._response(flow, step, site_kva, wanted)
+
+    def _response(self, flow: Flow, step: int, site_kva: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """(m, S): the fall in Re(wantedᴴ·V), for (n, m) `wanted`."""
         grid, count, node_v = self._grid, self._count, flow.node_v[:, step]
         controlled = self._controlled | flow.controlled[step]
         shared_kva = flow.load_kva[self._owner, step] / np.bincount(self._owner)[self._owner]
@@ -53,7 +70,6 @@ class Jacobian:
         # direct·ΔV + mirrored·conj(ΔV) = −ΔI, in real and imaginary parts
         plus, minus = direct + mirrored, direct - mirrored
         jacobian = sparse.block_array([[plus.real, -minus.imag], [plus.imag, minus.real]], format="csr")
-        wanted = (measured.conj() * (2 * measured @ node_v[:-1])[:, None]).T.toarray()
         adjoint = splu(jacobian.T, relax=1, panel_size=1).solve(np.vstack([wanted.real, wanted.imag]))
         return (amps_drawn_per_kw(grid, node_v).T @ (adjoint[:count] - 1j * adjoint[count:])).T
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from feeders.linear import admittance
+from feeders.linear.unbalance import ThreePhaseBuses
 from feeders.model import Feeder, Primitive
 from feeders.opendss.powerflow import Flow
 from feeders.opendss.series import Grid
@@ -24,6 +25,10 @@ class Sensitivity:
     r: np.ndarray  # (K + J, S) p.u.² per kW, at the points and then at the regulators' sensors
     x: np.ndarray  # (K + J, S) p.u.² per kvar
     amps_per_kw: np.ndarray | None  # (C, S) complex
+    unbalance_per_kw: np.ndarray | None = None  # (B, S) likewise, of negative over positive sequence
+    losses: np.ndarray | None = (
+        None  # (S, S) A, with (P − jQ)ᴴ·A·(P − jQ) the kW that the EVs' currents alone lose
+    )
 
 
 def read_out(grid: Grid, elements: Mapping[str, Primitive]) -> sparse.csr_array:
@@ -53,7 +58,13 @@ def median_step(flow: Flow) -> int:
     return int(np.argsort(flow.load_kva.real.sum(axis=0), kind="stable")[len(flow.converged) // 2])
 
 
-def lindistflow(grid: Grid, controlled: Mapping[str, Primitive], currents: bool = False) -> Sensitivity:
+def lindistflow(
+    grid: Grid,
+    controlled: Mapping[str, Primitive],
+    currents: bool = False,
+    buses: ThreePhaseBuses | None = None,
+    losses: bool = False,
+) -> Sensitivity:
     """r + jx = 2·conj(V_k)·Z_kj / conj(V_j) / base_k², with no-load V and these taps and capacitors."""
     feeder, sites, count = grid.feeder, len(grid.sites.names), len(grid.feeder.nodes.names)
     elements = {**feeder.network.elements, **controlled}
@@ -64,6 +75,8 @@ def lindistflow(grid: Grid, controlled: Mapping[str, Primitive], currents: bool 
     to_current = admittance.current_matrix(elements, feeder.conductors, count) if currents else None
     r, x = np.empty((2, measured.shape[0], sites))
     amps = np.empty((len(feeder.conductors.element), sites), complex) if currents else None
+    unbalance = np.empty((len(buses.names), sites), complex) if buses else None
+    lost = np.empty((sites, sites), complex) if losses else None
     for start in range(0, sites, _BLOCK):
         block = slice(start, start + _BLOCK)
         drop_v = factors.solve(drawn_a[:, block].toarray())
@@ -71,7 +84,11 @@ def lindistflow(grid: Grid, controlled: Mapping[str, Primitive], currents: bool 
         r[:, block], x[:, block] = response.real, response.imag
         if amps is not None:
             amps[:, block] = -(to_current @ drop_v)
-    return Sensitivity(r, x, amps)
+        if buses and unbalance is not None:
+            unbalance[:, block] = -buses.sequences(drop_v)[1] / buses.sequences(node_v[:, None])[0]
+        if lost is not None:
+            lost[:, block] = drawn_a.conj().T @ drop_v / 1000
+    return Sensitivity(r, x, amps, unbalance, None if lost is None else (lost + lost.conj().T) / 2)
 
 
 def amps_drawn_per_kw(grid: Grid, node_v: np.ndarray) -> sparse.csr_array:

@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 
 from feeders.errors import FeederError
-from feeders.model import Load, Nodes, bus_of
+from feeders.model import LOW_VOLTAGE_V, Load, Nodes, bus_of
 from feeders.opendss.supply import System, widest_bus
 from feeders.points import span
 
@@ -90,6 +90,32 @@ def settle_bases(
     return [
         f"In the script, bus {bus} {fault}, so bases of {', '.join(inferred)} kV were inferred from "
         "the windings and the loads' ratings. Set feeder.voltage_bases_kv if the nominal voltages differ."
+    ]
+
+
+def at_nominal(nodes: Nodes, loads: Sequence[Load], nominal_v: float | None) -> list[str]:
+    """Put the low-voltage bases at the nominal voltage.
+
+    With none, note where the customers' rating is another.
+    """
+    low = nodes.base_v < LOW_VOLTAGE_V
+    if nominal_v:
+        if not (near := low & _within(_AT_MOST, nodes.base_v, nominal_v)).any():
+            raise FeederError(
+                f"no low-voltage bus is near {nominal_v:g} V. feeder.nominal_volts is from line to neutral."
+            )
+        nodes.base_v[near] = nominal_v
+        return []
+    pairs = Counter(
+        (round(x.leg_v / span(nodes, x.legs[0])), round(nodes.base_v[x.legs[0][0]]))
+        for x in loads
+        if low[x.legs[0][0]] and nodes.live[x.legs[0][0]]
+    )
+    return [
+        f"The customers are rated {rated_v} V, but 1 p.u. is {base_v} V. If the limits are meant on their "
+        f"rating, set feeder.nominal_volts = {rated_v}."
+        for (rated_v, base_v), _ in pairs.most_common(1)
+        if _within(_AT_MOST, rated_v, base_v) and not _within(_SAME, rated_v, base_v)
     ]
 
 

@@ -11,7 +11,7 @@ from feeders.errors import FeederError
 from feeders.linear import admittance
 from feeders.model import GROUND, Feeder, Load, Nodes
 from feeders.opendss import modes, plausibility, ratings, supply, survey
-from feeders.opendss.bases import settle_bases
+from feeders.opendss.bases import at_nominal, settle_bases
 from feeders.opendss.engine import Engine, borrow, complaint, each, of_class, phasors, quoted, rejection
 from feeders.opendss.script import Command, Script, stage
 from feeders.opendss.shapes import read_shapes
@@ -64,16 +64,23 @@ def portable_files(path: str) -> tuple[bytes, dict[str, bytes]]:
 
 
 def load_feeder(
-    source: str, voltage_bases_kv: Sequence[float] | None = None, frequency_hz: float | None = None
+    source: str,
+    voltage_bases_kv: Sequence[float] | None = None,
+    frequency_hz: float | None = None,
+    nominal_volts: float | None = None,
+    edits: Sequence[str] = (),
 ) -> Feeder:
-    """Load an OpenDSS script, a pandapower .json, `pandapower:<network>` or `builtin:<name>`."""
+    """Load an OpenDSS script, a pandapower .json, `pandapower:<network>` or `builtin:<name>`, with
+    `edits` after it.
+    """
     script = read_script(source)
+    script.commands += [Command(x, source) for x in edits]
     notes = list(script.notes)
     with borrow(script.data_files) as engine:
         try:
             commands = _build_at_one_frequency(engine, script, frequency_hz, source, notes)
             try:
-                return _describe(engine, script, commands, voltage_bases_kv, notes)
+                return _describe(engine, script, commands, voltage_bases_kv, nominal_volts, notes)
             except FeederError as error:
                 raise FeederError(f"{source}: {error}") from error
         except rejection() as error:
@@ -134,6 +141,7 @@ def _describe(
     script: Script,
     commands: list[Command],
     given_kv: Sequence[float] | None,
+    nominal_v: float | None,
     notes: list[str],
 ) -> Feeder:
     controls_off = int(engine.Solution.ControlMode()) == -1
@@ -158,6 +166,7 @@ def _describe(
         raise FeederError("no node is energised. Check the circuit's source.")
     loads, stated_v = survey.loads(engine, order, mode), survey.base_voltages(engine, names)
     notes += settle_bases(nodes, systems, loads, stated_v, given_kv)
+    notes += at_nominal(nodes, loads, nominal_v)
     for command in (earthing := list(_earthing_of_dead_loads(nodes, loads))):
         engine.Text.Command(command)
     carried += earthing

@@ -23,6 +23,10 @@ def _cells(feeder: Feeder, net: Network) -> tuple[np.ndarray, np.ndarray, np.nda
     return ours, buses, phases
 
 
+def _base_v(net: Network, buses: np.ndarray) -> np.ndarray:
+    return np.asarray(1000 * net.bus.vn_kv[buses] / np.sqrt(3))
+
+
 def as_given(source: str, feeder: Feeder) -> float | None:
     """The largest difference in p.u. at nominal load from `runpp` on the user's network, untouched.
 
@@ -39,11 +43,7 @@ def as_given(source: str, feeder: Feeder) -> float | None:
     if feeder.base_case_v is None:
         return None
     ours, buses, phases = _cells(feeder, net)
-    turned = (
-        feeder.base_case_v[ours]
-        / feeder.nodes.base_v[ours].clip(1e-9)
-        * np.exp(2j * np.pi / 3 * (phases - 1))
-    )
+    turned = feeder.base_case_v[ours] / _base_v(net, buses) * np.exp(2j * np.pi / 3 * (phases - 1))
     positive = np.zeros(len(net.bus), complex)
     np.add.at(positive, net.bus.index.get_indexer(buses), turned * feeder.nodes.live[ours] / 3)
     compared = net.bus.index.isin([*buses, *(x for table in network.DEVICES for x in net[table].bus)])
@@ -70,7 +70,7 @@ def compare(source: str, grid: Grid, flow: Flow, site_kva: np.ndarray) -> tuple[
     zigzag = net.trafo.vector_group == "Yzn"
     net.trafo.loc[zigzag, ["vector_group", "mag0_percent"]] = "Dyn", network.NO_MAGNETISING_PERCENT
     ours, buses, phases = (x[nodes.live[_cells(grid.feeder, net)[0]]] for x in _cells(grid.feeder, net))
-    v_pu, differences = abs(flow.node_v[ours]) / nodes.base_v[ours, None], []
+    v_pu, differences = abs(flow.node_v[ours]) / _base_v(net, buses)[:, None], []
     for step in telling_steps(v_pu, flow.converged):
         with quietly():
             _set_loads(net, grid, _drawn_kva(grid, flow, site_kva, step))

@@ -84,7 +84,7 @@ def test_a_scenario_from_windows(tmp_path):
     [
         (os, "fsync", OSError(errno.ENOSPC, "No space left on device"), 2, "No space left on device"),
         (Path, "mkdir", PermissionError(errno.EACCES, "Permission denied"), 2, "Permission denied"),
-        (pipeline, "build_case", KeyboardInterrupt(), 130, "Interrupted"),
+        (pipeline, "build_base", KeyboardInterrupt(), 130, "Interrupted"),
         (os, "fsync", KeyboardInterrupt(), 130, "Interrupted"),
     ],
 )

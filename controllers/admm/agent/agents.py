@@ -14,8 +14,9 @@ from controllers.admm.messages.downlink import Aside, Keep, Pause, Poll, Roster,
 from controllers.errors import MessageError
 from controllers.links.wire import Kind, frames_of
 from controllers.local import solver
+from controllers.local.rounding import runnable
 from controllers.problem.coupling import Coupling
-from controllers.problem.evs import Charging, around, part_of, within
+from controllers.problem.evs import Charging, around, charged, part_of, within
 from controllers.rules.open_loop import FALLBACKS, steady
 from controllers.schedule import as_kva
 
@@ -32,6 +33,7 @@ class Agents:
         self._number = np.full(len(names), -1)
         self._last_sent, self._kept = np.zeros((2, len(names), charging.steps), complex)
         self._planned_to = np.zeros(len(names), int)  # the step up to which each has a plan
+        self._withheld_kwh = np.zeros(len(names))
         self._negotiating = np.zeros(len(names), bool)
         self._rows, self._window, self._batched = Coupling.empty(0, 0), slice(0, 0), np.empty(0, int)
         self._turn, self._iteration, self._iterating = 0, 0, False
@@ -112,13 +114,15 @@ class Agents:
             if name in self._by_name:
                 self._number[self._by_name[name]] = number
         evs = self._in_order(np.flatnonzero(np.isin(self._number, roster.members)))
-        active = roster.active[np.searchsorted(roster.members, self._number[evs])] > 0
-        own = within(
-            part_of(self._charging, evs), roster.start, roster.end, self._kept[evs, : roster.start].real
-        )
+        place = np.searchsorted(roster.members, self._number[evs])
+        active, past_kw = roster.active[place] > 0, self._kept[evs, : roster.start].real
+        withheld_kwh = roster.withheld_kwh[place] if len(roster.withheld_kwh) else np.zeros(len(evs))
+        own = within(part_of(self._charging, evs), roster.start, roster.end, past_kw, withheld_kwh)
         fleet, plan = self._charging.fleet.subset(evs), self._last_sent[evs, window]
         joining = (active != self._negotiating[evs]) | (self._planned_to[evs] == 0)
-        outgrown = (self._planned_to[evs] < np.minimum(fleet.end_step, roster.end)) & ~joining
+        outgrown = self._planned_to[evs] < np.minimum(fleet.end_step, roster.end)
+        outgrown = (outgrown | (withheld_kwh != self._withheld_kwh[evs])) & ~joining
+        self._withheld_kwh[evs] = withheld_kwh
         registering = joining | outgrown
         plan[joining & active] = solver.best_reply(
             part_of(own, joining & active), np.zeros_like(plan[joining & active])
@@ -166,6 +170,13 @@ class Agents:
                     raise MessageError("a ROWS message from the operator is malformed")
                 self._last_sent[:, self._window] = self._kept[:, self._window]
                 own = around(own, self._kept[self._batched, self._window], rows.tether, rows.radius)
+            if len(rows.site_charges):
+                if len(rows.site_charges) != 2 * roster.sites * own.steps:
+                    raise MessageError("a ROWS message from the operator is malformed")
+                charges = rows.site_charges.astype(float).view(complex).reshape(roster.sites, own.steps)
+                own = charged(
+                    own, charges[roster.site[np.searchsorted(roster.members, self._number[self._batched])]]
+                )
             self._form_batch(own)
             self._iterating, self._iteration = True, 0
             self._censor = censoring.rule_for(
@@ -178,7 +189,7 @@ class Agents:
         """A sample answers with its figures alone. Otherwise an EV with nothing to add stays silent."""
         batch = self.batch
         assert batch
-        if len(poll.prices) not in (0, len(self._rows)) or not 0 <= poll.rule <= len(FALLBACKS):
+        if len(poll.prices) not in (0, len(self._rows)) or not 0 <= poll.rule <= len(FALLBACKS) + 1:
             raise MessageError("a POLL message from the operator is malformed")
         if len(poll.sample):
             asked = np.flatnonzero(np.isin(batch.numbers, poll.sample))
@@ -188,11 +199,12 @@ class Agents:
                 else (Kind.PRICES, self.form.prices(asked))
             )
             return plans.encode(kind, plans.Reports(batch.numbers[asked], figures, np.empty((len(asked), 0))))
-        offer = (
-            as_kva(list(FALLBACKS.values())[poll.rule - 1](self._own))
-            if poll.rule
-            else self.form.offer(poll.mean)
-        )
+        if poll.rule > len(FALLBACKS):
+            offer = runnable(self._own, batch.last_sent, poll.share)
+        elif poll.rule:
+            offer = as_kva(list(FALLBACKS.values())[poll.rule - 1](self._own))
+        else:
+            offer = self.form.offer(poll.mean)
         change = plans.rounded(offer) - batch.last_sent
         batch.last_sent[:] += change
         regret = (

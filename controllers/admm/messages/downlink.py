@@ -78,9 +78,13 @@ class Roster:
     complete: bool
     links: np.ndarray  # otherwise, pairs of places among the active
     afresh: bool = False  # unused
+    withheld_kwh: np.ndarray = (
+        _nothing()
+    )  # (N,) by which each has stored less than its kept plan says, or empty
 
     def __post_init__(self) -> None:
         fits = len(self.members) == len(self.site) == len(self.active) and len(self.links) % 2 == 0
+        fits = fits and len(self.withheld_kwh) in (0, len(self.members))
         fits = fits and 0 <= self.start < self.end and (self.names == 0).sum() == len(self.named)
         if not (fits and _under(self.site, self.sites) and _under(self.links, int((self.active > 0).sum()))):
             raise ValueError("the fields do not fit each other")
@@ -124,6 +128,7 @@ class Rows:
     linear: np.ndarray = _nothing()  # with `opens`, the penalty's weights for each group
     quadratic: np.ndarray = _nothing()
     radius: np.ndarray = _nothing()  # (T,) with `tether`: stay within this share of the rating from them
+    site_charges: np.ndarray = _nothing()  # (S, T, 2) with `opens`: per kW and per kvar, for the losses
 
     @property
     def penalty(self) -> Penalty:
@@ -194,7 +199,9 @@ class Poll:
     prices: np.ndarray = _nothing()  # (M,): what would you save by your best reply to these?
     allowance: float = 0.0  # an EV with no new plan, and no more than this to save, stays silent
     weights: np.ndarray = _nothing()  # unused
-    rule: int = 0  # if not 0, take up the plan of this fallback, and tell it
+    # if not 0, take up the plan of this fallback, or after the last the nearest that can be run; and tell it
+    rule: int = 0
+    share: float = 1.0  # of the EVs, which take up the plan that can be run
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,7 @@ class NetworkSide:
     curvature: np.ndarray  # (T,) the proximal weight, or empty
     radius: np.ndarray  # (T,) of the trust region, or empty
     accuracy_pu: np.ndarray  # (G, T) by which a constraint may exceed its slack
+    site_charges: np.ndarray  # (S, T) for the losses, or empty
     gap: float  # the duality gap that ends the round, as a share of the cost
 
 
@@ -72,6 +73,8 @@ class Operator:
         self._afforded = 1.0
         self._rho.begin(registry, working_set.coupling, multipliers)
         weights: dict[str, Any] = {"linear": side.penalty.linear, "quadratic": side.penalty.quadratic}
+        if side.site_charges.size:
+            weights["site_charges"] = side.site_charges.astype(np.complex64).ravel().view(np.float32)
         self._send(
             replace(message, opens=True, tether=side.curvature, radius=side.radius, **weights), whole=True
         )
@@ -121,7 +124,7 @@ class Operator:
     def within_limits(self) -> bool:
         """Whether the last plans that it saw do no harm, as far as the model can tell."""
         now = Evaluation(self._side.limits, self._registry.site_kva, self._now)
-        return bool((now.slack_pu[::2] <= self._side.accuracy_pu[::2]).all())
+        return bool((now.slack_pu <= self._side.accuracy_pu)[::2][self._side.penalty.linear[::2] > 0].all())
 
     def _interval(self, iteration: int) -> int:
         """Between reviews. Where plans are overheard a review is free, so it comes once all have had their

@@ -8,8 +8,9 @@ from cosim.inputs.tables.numbers import numbers
 from cosim.inputs.tables.table import Table
 from cosim.scenario.model import FleetSettings
 from feeders import points
-from feeders.model import Feeder
+from feeders.model import LOW_VOLTAGE_V, Feeder
 
+_HOUSEHOLD_A = 50  # a usual service fuse has 25 to 100 A, and a 7 kW charger draws 32
 _PHASES = {1: r"(1|one|single|mono|ein)", 3: r"(3|three|tri|drei|drie)"}
 
 
@@ -92,3 +93,16 @@ def rated_kw(stays: pd.DataFrame, settings: FleetSettings) -> np.ndarray:
     usual = np.where(three, settings.three_phase_kw, settings.charge_kw)
     own = np.asarray(stays.get("charge_kw", usual))
     return np.where(np.isnan(own), usual, own)
+
+
+def oversized_chargers(fleet: pd.DataFrame, sites: points.Sites, site: np.ndarray) -> list[str]:
+    """A warning, if single-phase chargers at low voltage draw more than a household's phase can carry."""
+    legs = sites.share.tocsc()
+    single, volts = np.diff(legs.indptr)[site] == 1, sites.legs.base_v[legs.indices[legs.indptr[:-1]]][site]
+    amps = 1000 * fleet["charge_kw"].to_numpy() / volts * (single & (volts < LOW_VOLTAGE_V))
+    return [
+        f"{(amps > _HOUSEHOLD_A).sum():,} single-phase chargers draw far more than a household phase can "
+        "carry: "
+        f"{fleet['ev_id'].iloc[amps.argmax()]} draws {amps.max():.0f} A at {volts[amps.argmax()]:.0f} V. "
+        "Give them three phases, with a column `phases` or fleet.three_phase_share."
+    ] * bool(amps.max() > _HOUSEHOLD_A)

@@ -1,10 +1,12 @@
 """The fleet as one checked table, from a fleet file, a charging log, or the generator."""
 
+import hashlib
+
 import numpy as np
 import pandas as pd
 
 from controllers.problem.evs import Fleet
-from cosim.errors import all_at_once
+from cosim.errors import InputError, all_at_once
 from cosim.inputs.fleet.chargers import phases_at, placed, rated_kw, with_chargers
 from cosim.inputs.fleet.logs import fleet_from_log
 from cosim.inputs.fleet.stays import doubt_the_rest, read_stays
@@ -209,7 +211,7 @@ def _check(table: Table, fleet: pd.DataFrame, horizon: Horizon) -> None:
     )
 
 
-def as_arrays(fleet: pd.DataFrame, horizon: Horizon, reactive: bool) -> Fleet:
+def as_arrays(fleet: pd.DataFrame, horizon: Horizon, settings: FleetSettings) -> Fleet:
     """The fleet as the controllers take it."""
     first, end = horizon.whole_steps(fleet["arrival"].to_numpy(), fleet["departure"].to_numpy())
     figures = {name: fleet[name].to_numpy(float, copy=True) for name in _FIGURES[1:] + _EFFICIENCIES}
@@ -218,4 +220,22 @@ def as_arrays(fleet: pd.DataFrame, horizon: Horizon, reactive: bool) -> Fleet:
     figures["target_kwh"] = np.minimum(
         figures["target_kwh"], figures["initial_kwh"] + (end - first) * horizon.step_hours * rate_kw
     )
-    return Fleet(first_step=first, end_step=end, reactive=np.full(len(fleet), reactive), **figures)
+    min_kw = (
+        fleet["min_current_a"].to_numpy(float) * fleet["phases"].to_numpy() * settings.charger_volts / 1000
+    )
+    if len(
+        wrong := np.flatnonzero(
+            (min_kw < 0) | ((min_kw > figures["charge_kw"] + 1e-9) & (figures["charge_kw"] > 0))
+        )
+    ):
+        raise InputError(
+            f"EV {fleet['ev_id'].iloc[wrong[0]]}: min_current_a gives {min_kw[wrong[0]]:g} kW, which must "
+            "lie between "
+            f"0 and its charge_kw of {figures['charge_kw'][wrong[0]]:g}."
+        )
+    stagger = np.array(
+        [int.from_bytes(hashlib.sha256(x.encode()).digest()[:4]) / 2**32 for x in fleet["ev_id"]]
+    )
+    return Fleet(
+        first, end, reactive=np.full(len(fleet), settings.reactive), min_kw=min_kw, stagger=stagger, **figures
+    )
