@@ -13,7 +13,7 @@ import typer
 
 from cosim.errors import CosimError
 from cosim.outputs import folders
-from cosim.outputs.painters import painters
+from cosim.outputs.figure_workers import figure_workers
 from cosim.progress import Progress
 
 if TYPE_CHECKING:
@@ -112,7 +112,7 @@ def _judge(
     no_report: bool,
     job: Callable[[Any, Progress], "Result"],
 ) -> None:
-    with _reported(), painters(wanted=bool(context.obj) and not no_report) as pool:
+    with _reported(), figure_workers(wanted=bool(context.obj) and not no_report) as pool:
         from cosim.result import REPORT, run_files
         from cosim.scenario.file import load_scenario, parse_override
 

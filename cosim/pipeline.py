@@ -17,8 +17,8 @@ from cosim.inputs.schedules import read_schedule
 from cosim.inputs.time.horizon import make_horizon
 from cosim.loops.controller import Callback, Controller
 from cosim.operation import Cases, operate
-from cosim.outputs.gather import Finished, gather
-from cosim.outputs.hindsight import operated
+from cosim.outputs.forecast_cost import operated
+from cosim.outputs.results import Finished, result_of
 from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import load_scenario, validated
@@ -118,7 +118,7 @@ def _judged(
         )
         if forecast := cases.forecast:
             run = replace(run, forecast=forecast, operation=operated(run, forecast, log, notes, progress))
-        return gather(run, notes, progress)
+        return result_of(run, notes, progress)
 
 
 def build_cases(

@@ -64,7 +64,9 @@ class Result:
         return Path(folder) / REPORT
 
 
-def run_files(result: Result, report: bool = True, painters: Executor | None = None) -> dict[str, bytes]:
+def run_files(
+    result: Result, report: bool = True, figure_workers: Executor | None = None
+) -> dict[str, bytes]:
     """The run folder's content, by relative path."""
     from validation.report import evidence
 
@@ -72,12 +74,15 @@ def run_files(result: Result, report: bool = True, painters: Executor | None = N
     summary = result.summary.model_dump_json(indent=2, exclude_unset=result._stored)
     files = {"summary.json": summary.encode() + b"\n", **tables, **result._documents()}
     if report and REPORT not in files and evidence.FILE in files:  # the first release kept no evidence
-        files |= report_of(result.summary, result.iterations, files, painters)
+        files |= report_of(result.summary, result.iterations, files, figure_workers)
     return files
 
 
 def report_of(
-    summary: Summary, iterations: pd.DataFrame, files: dict[str, bytes], painters: Executor | None = None
+    summary: Summary,
+    iterations: pd.DataFrame,
+    files: dict[str, bytes],
+    figure_workers: Executor | None = None,
 ) -> dict[str, bytes]:
     """The page and its figures, from a run folder's files."""
     from validation.report import evidence, page
@@ -88,7 +93,7 @@ def report_of(
         raise InputError(
             f"The run folder's {evidence.FILE} is missing or damaged. Run the scenario again."
         ) from error
-    return page.report_files(summary, drawn, iterations, painters)
+    return page.report_files(summary, drawn, iterations, figure_workers)
 
 
 def draw_report(folder: Path) -> Path:

@@ -22,7 +22,9 @@ _ROUNDING = 1e-7
 
 
 def runnable(charging: Charging, kva: np.ndarray, share: float = 1.0) -> np.ndarray:
-    """(N, T) plans near `kva` with every power 0 or at least the minimum, for a share of the EVs or for all."""
+    """(N, T) plans near `kva` with every power 0 or at least the minimum, for a share of the EVs or for
+    all.
+    """
     chosen = charging.under_minimum(kva.real) & (_SHUFFLE * charging.fleet.stagger % 1 < share)
     if not len(evs := np.flatnonzero(chosen)):
         return kva

@@ -199,15 +199,17 @@ def part_of(charging: Charging, evs: np.ndarray) -> Charging:
 def around(charging: Own, centre: np.ndarray, curvature: np.ndarray, radius: np.ndarray) -> Own:
     """The same problems with a proximal term, and within a trust region, about (N, T) plans.
 
-    Both are (T,), for an inverter of 1 kVA. An empty radius is no bound. A charger that can run its centre stays on
-    and off in the steps in which its centre is, which keeps its problem convex.
+    Both are (T,), for an inverter of 1 kVA. An empty radius is no bound. A charger that can run its centre
+    stays on and off in the steps in which its centre is, which keeps its problem convex.
     """
     kva = charging.fleet.inverter_kva[:, None].clip(1e-9)
     if len(radius):
         room = kva * radius * (1 + 1j)
         charging = bounded(charging, centre - room, centre + room)
     if charging.fleet.min_kw.any():
-        charging = in_directions(charging, np.sign(centre.real.round(6)), ~charging.under_minimum(centre.real))
+        charging = in_directions(
+            charging, np.sign(centre.real.round(6)), ~charging.under_minimum(centre.real)
+        )
     return replace(charging, proximal=Proximal(centre, curvature / kva, np.zeros_like(centre)))
 
 

@@ -103,8 +103,13 @@ class _Round:
         return real.cost - floor <= GAP / 2 * abs(floor)
 
 
-def _half_chosen(controller: Controller, model: Linearisation, solve: Solve, schedule: Schedule, error_pu: float) -> Schedule:
-    """Half the EVs choose their on-steps. The rest then make up for those choices, on a model that has seen a replay."""
+def _half_chosen(
+    controller: Controller, model: Linearisation, solve: Solve, schedule: Schedule, error_pu: float
+) -> Schedule:
+    """Half the EVs choose their on-steps.
+
+    The rest then make up for those choices, on a model that has seen a replay.
+    """
     replay = solve(schedule, expected := model.expected(schedule))
     model.move_to(replay, expected, replay, error_pu)
     problem = replace(model.problem, model_error_pu=error_pu, curvature=np.zeros(model.problem.steps))
@@ -141,7 +146,10 @@ def rounds(
                     convex_holds = model.expected(schedule).worst_harm_pu <= problem.model_error_pu
                     if centre is best:
                         controller.aside()
-                    centre, schedule = None, _half_chosen(controller, model, solve, schedule, problem.model_error_pu)
+                    centre, schedule = (
+                        None,
+                        _half_chosen(controller, model, solve, schedule, problem.model_error_pu),
+                    )
                 if discrete:
                     schedule = controller.runnable(model.problem, schedule)
             with progress.stage("replay", f"round {number}"):

@@ -8,7 +8,7 @@ import pandas as pd
 
 from cosim.errors import InputError
 from cosim.outputs import folders
-from cosim.outputs.painters import core_count
+from cosim.outputs.figure_workers import core_count
 from cosim.outputs.spreadsheet import as_csv
 from cosim.result import draw_report, load_summary
 from cosim.studies.job import Job, Packer, perform

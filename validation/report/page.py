@@ -10,7 +10,7 @@ import pandas as pd
 
 from validation.report import wording
 from validation.report.evidence import Evidence
-from validation.report.plates import plate
+from validation.report.figure_list import figure_files
 from validation.summary import Summary
 from validation.verdict import overload
 
@@ -32,9 +32,9 @@ def page(template: str, files: dict[str, bytes], **values: Any) -> bytes:
 
 
 def report_files(
-    summary: Summary, evidence: Evidence, iterations: pd.DataFrame, painters: Executor | None = None
+    summary: Summary, evidence: Evidence, iterations: pd.DataFrame, figure_workers: Executor | None = None
 ) -> dict[str, bytes]:
-    """The report and its figures, by path in the run folder. `painters` may share the drawing."""
+    """The report and its figures, by path in the run folder. `figure_workers` may share the drawing."""
     optional = {
         "censoring": len(iterations),
         "convergence": iterations["objective"].notna().any(),
@@ -51,9 +51,9 @@ def report_files(
         "state-of-charge",
     ]
     columns = {name: iterations[name].to_numpy() for name in iterations}
-    draw = partial(plate, evidence=evidence, iterations=columns, ev_count=summary.ev_count)
+    draw = partial(figure_files, evidence=evidence, iterations=columns, ev_count=summary.ev_count)
     try:
-        drawn = list((painters.map if painters else map)(draw, names))
+        drawn = list((figure_workers.map if figure_workers else map)(draw, names))
     except BrokenExecutor:
         drawn = list(map(draw, names))
     files = {path: content for own in drawn for path, content in own.items()}

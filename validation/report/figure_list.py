@@ -5,7 +5,7 @@ import numpy as np
 from validation.report.evidence import Evidence
 
 
-def plate(
+def figure_files(
     name: str, evidence: Evidence, iterations: dict[str, np.ndarray], ev_count: int
 ) -> dict[str, bytes]:
     """That figure's files."""

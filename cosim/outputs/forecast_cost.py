@@ -10,7 +10,7 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.series.forecasts import in_words
 from cosim.loops.correction import correct_until_it_holds
 from cosim.loops.rolling import Log
-from cosim.outputs.gather import Finished
+from cosim.outputs.results import Finished
 from cosim.progress import Progress
 from cosim.scenario.model import ForecastSettings, OperationSettings
 from validation.summary import Operated

@@ -45,7 +45,7 @@ def _prepare(spare_cores: AbstractContextManager[object]) -> None:
 
 
 @contextmanager
-def painters(wanted: bool) -> Iterator[Executor | None]:
+def figure_workers(wanted: bool) -> Iterator[Executor | None]:
     """None where there is no core to spare, or no way to start a process."""
     count = min(core_count(), _MOST)
     if not wanted or count < 2:

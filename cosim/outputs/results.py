@@ -1,4 +1,4 @@
-"""A finished run, gathered into its summary, tables and documents."""
+"""A finished run, as its summary, tables and documents."""
 
 import platform
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ from cosim.inputs.notes import Notes
 from cosim.inputs.time.horizon import Horizon
 from cosim.loops.correction import Corrected
 from cosim.outputs import checks
-from cosim.outputs.keeping import kept_inputs
+from cosim.outputs.input_copies import kept_inputs
 from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import as_toml
@@ -27,7 +27,7 @@ from validation.case import Case
 from validation.forced import forced_harm
 from validation.replay import Replay, largest, replayed, without_evs
 from validation.report import evidence
-from validation.report.gathering import gather_evidence
+from validation.report.figure_data import evidence_of
 from validation.summary import FeederFacts, Operated, Summary
 
 _PACKAGES = (
@@ -66,7 +66,7 @@ class Finished:
         return self.corrected.replay
 
 
-def gather(run: Finished, notes: Notes, progress: Progress) -> Result:
+def result_of(run: Finished, notes: Notes, progress: Progress) -> Result:
     """Judge the final replay. The report is drawn only if the result is saved."""
     replay, case = run.replay, run.replay.case
     with progress.stage("verdict"):
@@ -178,7 +178,7 @@ def _documents(run: Finished, unmanaged: Replay, inputs: dict[str, bytes]) -> di
     rolling = run.scenario.operation.mode == "rolling"
     believed = replace(without_evs(run.in_file), flow=run.forecast.as_used(rolling)) if run.forecast else None
     speakers = [x.speakers for x in run.record.iterations]
-    drawn = gather_evidence(replay, unmanaged, believed, speakers, as_toml(run.recorded))
+    drawn = evidence_of(replay, unmanaged, believed, speakers, as_toml(run.recorded))
     return (
         inputs
         | case.grid.feeder.data_files

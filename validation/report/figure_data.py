@@ -12,7 +12,7 @@ _MAX_DOTS, _WORST_POINTS, _EVS_DRAWN = 20_000, 5, 60
 _MAX_PIXELS = (500, 1200)  # EVs and iterations in the censoring pattern
 
 
-def gather_evidence(
+def evidence_of(
     replay: Replay,
     uncontrolled: Replay,
     forecast: Replay | None,
