@@ -12,6 +12,8 @@ class Schedule:
 
     p_kw: np.ndarray  # (N, T)
     q_kvar: np.ndarray  # (N, T)
+    transmissions: int | None = None  # that making it took, if a user's controller counts them
+    total_bytes: int | None = None
 
 
 def as_kva(schedule: Schedule) -> np.ndarray:

@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING, Any
 from cosim.errors import CosimError, InputError, SolverError
 
 if TYPE_CHECKING:
+    from controllers.admm.agent.censoring import Censor
     from controllers.problem.statement import Problem
     from controllers.schedule import Schedule
-    from cosim.pipeline import replay, run
+    from cosim.pipeline import linear_model, replay, run
     from cosim.result import Result, load_result
     from cosim.scenario.file import load_scenario
     from cosim.scenario.model import Scenario
+    from cosim.studies.runner import run_study
     from validation.summary import Summary
 
 __all__ = [
+    "Censor",
     "CosimError",
     "InputError",
     "Problem",
@@ -28,10 +31,12 @@ __all__ = [
     "Schedule",
     "SolverError",
     "Summary",
+    "linear_model",
     "load_result",
     "load_scenario",
     "replay",
     "run",
+    "run_study",
 ]
 
 # Loaded on first use, so that `cosim --help` does not wait for NumPy.
@@ -45,6 +50,9 @@ _HOMES = {
     "Summary": "validation.summary",
     "replay": "cosim.pipeline",
     "run": "cosim.pipeline",
+    "linear_model": "cosim.pipeline",
+    "run_study": "cosim.studies.runner",
+    "Censor": "controllers.admm.agent.censoring",
 }
 
 

@@ -13,7 +13,7 @@ import typer
 
 from cosim.errors import CosimError
 from cosim.outputs import folders
-from cosim.outputs.figure_workers import figure_workers
+from cosim.outputs.figure_workers import core_count, figure_workers
 from cosim.progress import Progress
 
 if TYPE_CHECKING:
@@ -37,6 +37,13 @@ Overrides = Annotated[
 
 
 NoReport = Annotated[bool, typer.Option("--no-report", help="Draw nothing. `cosim report` can do it later.")]
+PluginFiles = Annotated[
+    list[Path] | None,
+    typer.Option("--plugin", metavar="FILE.py", help="Makes FILE:function a controller's name."),
+]
+Jobs = Annotated[int | None, typer.Option(min=1, help="Local processes. Default: one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")]
+RunFolder = Annotated[Path, typer.Argument(help="A run folder.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -72,6 +79,10 @@ def _reported() -> Iterator[None]:
         traceback.print_exc()
         print("This is a fault in opendss-cosim. Please report it with the lines above.", file=sys.stderr)
         raise typer.Exit(3) from error
+
+
+def _where(out: Path, no_report: bool) -> str:
+    return f"Results: {out}" if no_report else f"Report: {out / 'report.html'}"
 
 
 def _notice(text: str) -> None:
@@ -113,10 +124,10 @@ def _judge(
     job: Callable[[Any, Progress], "Result"],
 ) -> None:
     with _reported(), figure_workers(wanted=bool(context.obj) and not no_report) as pool:
-        from cosim.result import REPORT, run_files
+        from cosim.result import run_files
         from cosim.scenario.file import load_scenario, parse_override
 
-        loaded, report = load_scenario(scenario, dict(map(parse_override, overrides or ()))), out / REPORT
+        loaded = load_scenario(scenario, dict(map(parse_override, overrides or ())))
         folders.check_replaceable(out)
         with _bar() as show:
             result = job(loaded, Progress(lambda stage, detail: show(f"{stage} {detail}")))
@@ -124,9 +135,7 @@ def _judge(
             folders.write_whole(out, run_files(result, not no_report, pool))
         from validation.report.wording import terminal_lines
 
-        print(
-            *terminal_lines(result.summary), f"Results: {out}" if no_report else f"Report: {report}", sep="\n"
-        )
+        print(*terminal_lines(result.summary), _where(out, no_report), sep="\n")
     raise typer.Exit(int(result.summary.verdict != "pass"))
 
 
@@ -136,8 +145,10 @@ def run(
     scenario: ScenarioArgument,
     out: Out = Path("out"),
     controller: Annotated[
-        str | None, typer.Option(help="cc-admm, admm, central, price-only or uncontrolled.")
+        str | None,
+        typer.Option(help="cc-admm, admm, central, timer, droop, envelopes, price-only or uncontrolled."),
     ] = None,
+    plugin: PluginFiles = None,
     overrides: Overrides = None,
     no_report: NoReport = False,
 ) -> None:
@@ -145,8 +156,9 @@ def run(
 
     def job(loaded: Any, progress: Progress) -> "Result":
         from cosim.pipeline import run_with
+        from cosim.plugins import Plugins
 
-        return run_with(progress, loaded, controller)
+        return run_with(progress, loaded, controller, plugins=Plugins.read(plugin or ()))
 
     _judge(context, scenario, overrides, out, no_report, job)
 
@@ -171,7 +183,7 @@ def replay(
 
 
 @app.command()
-def report(run_dir: Annotated[Path, typer.Argument(help="A run folder.")]) -> None:
+def report(run_dir: RunFolder) -> None:
     """Draw the report of a run that was made with --no-report."""
     with _reported():
         from cosim.result import draw_report
@@ -239,20 +251,18 @@ def study(
         str, typer.Argument(help="A study file, or a bundled one: paper, feeder-swap or forecasts.")
     ],
     out: Out = Path("out"),
-    jobs: Annotated[
-        int | None, typer.Option(min=1, help="Local processes. Default: one for each core.")
-    ] = None,
-    scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler.")
-    ] = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    plugin: PluginFiles = None,
     no_report: NoReport = False,
 ) -> None:
     """Run a grid of scenarios and compare them. Run it again to resume. Exits 1 if a run gives no verdict."""
     with _reported():
-        from cosim.studies.runner import run_study
+        from cosim.plugins import Plugins
+        from cosim.studies.runner import run_grid
 
         with _bar() as show:
-            table, reused = run_study(
+            table, reused = run_grid(
                 study,
                 out,
                 jobs,
@@ -260,6 +270,7 @@ def study(
                 lambda done, total: show(f"{done} of {total} runs", completed=done, total=total),
                 reports=not no_report,
                 on_notice=_notice,
+                plugins=Plugins.read(plugin or ()),
             )
         for row in table[table["verdict"] == "error"].itertuples():
             print(f"Run {row.run} could not finish: {row.reason}", file=sys.stderr)
@@ -271,20 +282,101 @@ def study(
 
 
 @app.command()
+def capacity(
+    scenario: ScenarioArgument,
+    controllers: Annotated[
+        str, typer.Option(help="Their names, with commas between.")
+    ] = "uncontrolled,timer,droop,envelopes",
+    trials: Annotated[int, typer.Option(min=1, max=10_000, help="Seeded placements of each size.")] = 40,
+    confidence: Annotated[
+        float, typer.Option(min=0.01, max=1, help="The share of them that must pass.")
+    ] = 0.95,
+    max_count: Annotated[
+        int | None,
+        typer.Option(min=1, max=100_000, help="The largest fleet to try. Default: 3 per customer, or 100."),
+    ] = None,
+    out: Out = Path("out"),
+    overrides: Overrides = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    plugin: PluginFiles = None,
+    no_report: NoReport = False,
+) -> None:
+    """Find how many EVs the feeder can host under each controller. Run it again to resume."""
+    with _reported():
+        from cosim.plugins import Plugins
+        from cosim.scenario.file import load_scenario, parse_override
+        from cosim.studies.capacity import Question, find_capacity
+        from cosim.studies.workers import pool_of
+        from validation.report.capacity_table import in_words
+
+        loaded = load_scenario(scenario, dict(map(parse_override, overrides or ())))
+        names = list(dict.fromkeys(x.strip() for x in controllers.split(",")))
+        question = Question(loaded, names, trials, confidence, max_count, Plugins.read(plugin or ()))
+        with _bar() as show, pool_of(jobs or core_count(), scheduler, _notice) as pool:
+            table = find_capacity(question, out, pool, show, not no_report)
+        print(*(in_words(x) for _, x in table.iterrows()), _where(out, no_report), sep="\n")
+
+
+@app.command()
+def stress(
+    run_dir: RunFolder,
+    trials: Annotated[int, typer.Option(min=1, max=10_000, help="Seeds for each random error.")] = 20,
+    out: Out = Path("out-stress"),
+    jobs: Jobs = None,
+    no_report: NoReport = False,
+) -> None:
+    """Replay a run's schedule on feeders that differ from its file, and say which errors it survives."""
+    with _reported():
+        from cosim.studies.stress import stress as run_stress
+        from cosim.studies.workers import pool_of
+        from validation.report.stress_table import by_error, in_words
+
+        with _bar() as show, pool_of(jobs or core_count(), None, _notice) as pool:
+            table = run_stress(run_dir, trials, out, pool, show, not no_report)
+        print(*in_words(by_error(table)), _where(out, no_report), sep="\n")
+
+
+@app.command()
+def export(
+    run_dir: RunFolder,
+    ocpp: Annotated[str, typer.Option(help="The version: 1.6, 2.0.1 or 2.1.")],
+    unit: Annotated[str, typer.Option(help="W or A.")] = "W",
+    out: Out = Path("out-ocpp"),
+) -> None:
+    """Write each EV's schedule as the payload of an OCPP SetChargingProfile request."""
+    with _reported():
+        from cosim.outputs.ocpp import profiles
+        from cosim.result import load_result
+
+        result = load_result(run_dir)
+        folders.refuse_a_run(out)
+        folders.write_whole(out, files := profiles(result, run_dir, ocpp, unit.upper()))
+        if result.summary.verdict != "pass":
+            _notice("Warning: this schedule does not pass.")
+        print(f"Wrote {len(files):,} profiles to {out}.")
+
+
+@app.command()
 def check(
     run_dir: Annotated[Path, typer.Argument(help="The new run folder.")],
     against: Annotated[Path, typer.Option(help="The stored run folder.")],
     objective_tolerance: Annotated[float, typer.Option(min=0, help="As a share of the objective.")] = 0.002,
     voltage_tolerance: Annotated[float, typer.Option(min=0, help="In p.u.")] = 0.001,
     traffic_tolerance: Annotated[float, typer.Option(min=0, help="As a share of the counts.")] = 0.5,
+    junit: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Also write the checks as JUnit XML.")
+    ] = None,
 ) -> None:
     """Compare a run with a stored one, and exit 1 if it has drifted."""
     with _reported():
         from cosim.result import load_result
-        from validation.regression import Tolerances, compare
+        from validation.regression import Tolerances, as_junit, compare
 
         tolerances = Tolerances(objective_tolerance, voltage_tolerance, traffic_tolerance)
         findings = compare(load_result(run_dir), load_result(against), tolerances)
+        if junit:
+            folders.write_file(junit, as_junit(findings))
         drifted = sum(finding.drifted for finding in findings)
         print(
             *findings, f"{drifted} of {len(findings)} checks drifted." if drifted else "No drift.", sep="\n"

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 from pydantic import ValidationError
@@ -16,11 +17,16 @@ from pydantic import ValidationError
 from cosim.errors import InputError
 from cosim.outputs import folders
 from cosim.outputs.spreadsheet import as_csv, unguarded
+from validation.report import evidence
 from validation.summary import EVERYTHING_SENT, FORMAT_VERSION, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 REPORT = "report.html"
 _TABLES = ("schedule", "voltages", "iterations", "fleet", "violations")
-_TEXT_COLUMNS = ("ev_id", "node", "point", "time", "arrival", "departure", "cause")
+_LATER_TABLES = ("bills", "overloads", "shadow_prices")  # which earlier releases did not write
+_TEXT_COLUMNS = ("kind", "place", "ev_id", "node", "point", "time", "arrival", "departure", "cause")
 _COUNT_COLUMNS = (
     "phases",
     "step",
@@ -46,6 +52,9 @@ class Result:
     violations: pd.DataFrame
     _documents: Callable[[], dict[str, bytes]] = field(repr=False)
     _stored: bool = field(default=False, repr=False)  # saving it again adds no field that it lacked
+    bills: pd.DataFrame | None = None
+    overloads: pd.DataFrame | None = None
+    shadow_prices: pd.DataFrame | None = None
 
     def __repr__(self) -> str:
         summary = self.summary
@@ -53,6 +62,18 @@ class Result:
             f"<Result: {summary.verdict}, {summary.controller}, {summary.ev_count} EVs, objective "
             f"{summary.objective:.6g}>"
         )
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows: the verdict and the main findings."""
+        from validation.report.page import notebook_summary
+
+        return notebook_summary(self.summary)
+
+    def figures(self) -> dict[str, "Figure"]:
+        """The report's figures by name, as matplotlib objects."""
+        from validation.report import figure_list
+
+        return figure_list.figures(self.summary, _evidence(self._documents()), self.iterations)
 
     def save(self, folder: str | os.PathLike[str], report: bool = True) -> Path:
         """Write the run folder whole, replacing only an earlier run. Returns the report's path.
@@ -68,9 +89,8 @@ def run_files(
     result: Result, report: bool = True, figure_workers: Executor | None = None
 ) -> dict[str, bytes]:
     """The run folder's content, by relative path."""
-    from validation.report import evidence
-
-    tables = {f"{name}.csv": as_csv(getattr(result, name)) for name in _TABLES}
+    frames = {name: getattr(result, name) for name in (*_TABLES, *_LATER_TABLES)}
+    tables = {f"{name}.csv": as_csv(x) for name, x in frames.items() if x is not None}
     summary = result.summary.model_dump_json(indent=2, exclude_unset=result._stored)
     files = {"summary.json": summary.encode() + b"\n", **tables, **result._documents()}
     if report and REPORT not in files and evidence.FILE in files:  # the first release kept no evidence
@@ -85,15 +105,18 @@ def report_of(
     figure_workers: Executor | None = None,
 ) -> dict[str, bytes]:
     """The page and its figures, from a run folder's files."""
-    from validation.report import evidence, page
+    from validation.report import page
 
+    return page.report_files(summary, _evidence(files), iterations, figure_workers)
+
+
+def _evidence(files: dict[str, bytes]) -> evidence.Evidence:
     try:
-        drawn = evidence.Evidence.from_bytes(files[evidence.FILE])
-    except (KeyError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        return evidence.Evidence.from_bytes(files[evidence.FILE])
+    except (KeyError, TypeError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(
             f"The run folder's {evidence.FILE} is missing or damaged. Run the scenario again."
         ) from error
-    return page.report_files(summary, drawn, iterations, figure_workers)
 
 
 def draw_report(folder: Path) -> Path:
@@ -137,7 +160,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
     steps, said = len(tables["voltages"]) // summary.voltage.points, summary.voltage
     rows = {"voltages": steps * said.points, "schedule": steps * summary.ev_count, "fleet": summary.ev_count}
     rows |= {
-        "iterations": summary.communication.iterations,
+        "iterations": summary.communication.iterations or 0,
         "violations": said.caused + said.worsened + said.existing,
     }
     for name, count in rows.items():
@@ -147,7 +170,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 "Run the scenario again."
             )
     files.pop("summary.json", None)
-    return Result(summary, **tables, _documents=files.copy, _stored=True)
+    later = {
+        x: _table(folder / f"{x}.csv", files.pop(f"{x}.csv")) for x in _LATER_TABLES if f"{x}.csv" in files
+    }
+    return Result(summary, **tables, _documents=files.copy, _stored=True, **later)
 
 
 def _table(path: Path, content: bytes) -> pd.DataFrame:

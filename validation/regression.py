@@ -5,10 +5,12 @@ Many schedules cost the same, so single EVs' powers are not compared. What they 
 
 from dataclasses import dataclass
 from typing import Protocol
+from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
 
+from controllers.problem.limits import PU_PER_LOADING
 from validation.summary import EVERYTHING_SENT, Summary
 
 _BASELINE_SHARE = 0.02  # of the voltage tolerance: no optimiser stands between inputs and baseline
@@ -91,10 +93,9 @@ def compare(run: Run, stored: Run, tolerances: Tolerances) -> list[Finding]:
         )
     for name, floor in (("iterations", 5), ("broadcasts", 0.1 * old.ev_count), ("bytes", old.ev_count)):
         counts = getattr(now.communication, name), getattr(old.communication, name)
+        least = max(min(x or 0 for x in counts), 1)
         found.append(
-            _moved(
-                f"communication.{name}", *counts, max(tolerances.traffic_share * max(min(counts), 1), floor)
-            )
+            _if_known(f"communication.{name}", *counts, max(tolerances.traffic_share * least, floor))
         )
     for name in EVERYTHING_SENT:
         counts = getattr(now.communication, name), getattr(old.communication, name)
@@ -114,6 +115,7 @@ def compare(run: Run, stored: Run, tolerances: Tolerances) -> list[Finding]:
             "loss_cost", now.loss_cost, old.loss_cost, 2 * money + _LOSS_SHARE * abs(old.loss_cost or 0)
         )
     )
+    found += _network_and_targets(now, old, tolerances)
     for name, (new, before) in zip(
         ("limits.existing", "operation.mode"), zip(_terms(now), _terms(old), strict=True), strict=True
     ):
@@ -121,6 +123,45 @@ def compare(run: Run, stored: Run, tolerances: Tolerances) -> list[Finding]:
     same_evs = set(run.schedule["ev_id"]) == set(stored.schedule["ev_id"])
     found.append(Finding("ev_id", "the same EVs" if same_evs else "other EVs", not same_evs))
     return found + _voltages(run.voltages, stored.voltages, tolerances.voltage_pu)
+
+
+def _network_and_targets(now: Summary, old: Summary, tolerances: Tolerances) -> list[Finding]:
+    """Loading and unbalance move with single points' voltages, unless a limit holds them."""
+    share = _POINT_FACTOR * tolerances.voltage_pu / PU_PER_LOADING / 2  # a tenth, by default
+    loading, unbalance = old.thermal.max_loading or 0, old.max_unbalance_percent or 0
+    return [
+        _moved(
+            "thermal.max_loading", now.thermal.max_loading, old.thermal.max_loading, share * max(loading, 0.1)
+        ),
+        _moved(
+            "thermal.baseline_max_loading",
+            now.thermal.baseline_max_loading,
+            old.thermal.baseline_max_loading,
+            _BASELINE_SHARE * share * max(loading, 0.1),
+        ),
+        _moved(
+            "max_unbalance_percent",
+            now.max_unbalance_percent,
+            old.max_unbalance_percent,
+            share * max(unbalance, 1),
+        ),
+        _if_known(
+            "shortfall_kwh", now.shortfall_kwh, old.shortfall_kwh, share * max(old.shortfall_kwh or 0, 1)
+        ),
+    ]
+
+
+def as_junit(findings: list[Finding]) -> bytes:
+    """One test case for each comparison."""
+    failures = sum(x.drifted for x in findings)
+    suite = ElementTree.Element(
+        "testsuite", name="cosim check", tests=str(len(findings)), failures=str(failures)
+    )
+    for finding in findings:
+        case = ElementTree.SubElement(suite, "testcase", classname="cosim.check", name=finding.name)
+        if finding.drifted:
+            ElementTree.SubElement(case, "failure", message="".join(filter(str.isprintable, finding.text)))
+    return bytes(ElementTree.tostring(suite, "utf-8", xml_declaration=True))
 
 
 def _voltages(now: pd.DataFrame, stored: pd.DataFrame, tolerance_pu: float) -> list[Finding]:

@@ -24,6 +24,7 @@ class Violation(Record):
     nonlinear_pu: float
     violation_pu: float
     steps: int  # in violation from this cause
+    nonlinear_v: float | None = None  # at low voltage
 
 
 class Voltage(Record):
@@ -42,6 +43,29 @@ class Voltage(Record):
     existing: int  # that were outside, and are no further out
     worst: list[Violation]
     harm_pu: float | None = None  # the most by which any is outside both the limit and its own baseline
+    min_v: float | None = None  # of the low-voltage point with the lowest p.u., if there is one
+    max_v: float | None = None
+
+
+class Breach(Record):
+    """One place at which a limit is broken, or the nearest to that, in its worst step."""
+
+    kind: Literal["power flow", "protection", "voltage", "loading", "unbalance", "targets", "chargers"]
+    place: str  # a point, conductor, bus, device or EV
+    bus: str | None  # at which a map marks it
+    time: str
+    text: str  # in volts, amps and so on
+
+
+class Unbalance(Record):
+    """Negative over positive sequence voltage, at the three-phase buses with customers."""
+
+    limit_percent: float | None  # None if it is not enforced
+    max_percent: float | None
+    baseline_max_percent: float
+    bus: str | None
+    time: str | None
+    harm_percent: float | None  # the most by which any is over both the limit and its own baseline
 
 
 class Thermal(Record):
@@ -54,16 +78,25 @@ class Thermal(Record):
     time: str | None
     rating_is_default: bool | None
     harm: float | None = None  # the most by which any is over both its rating and its own baseline
+    amps: float | None = None
+    rating_a: float | None = None
+    total_kva: float | None = None  # of all its phases then, if it is a transformer's
+    rated_kva: float | None = None
 
 
 class Communication(Record):
-    """Totals over all rounds. All are 0 for controllers that do not talk."""
+    """Totals over all rounds.
 
-    iterations: int = 0
-    broadcasts: int = 0
-    messages: int = 0
-    bytes: int = 0
-    broadcast_share: float = 0.0  # of one broadcast from every EV in every iteration: the paper's measure
+    All are 0 for controllers that do not talk, and None where a user's does not say.
+    """
+
+    iterations: int | None = 0
+    broadcasts: int | None = 0
+    messages: int | None = 0
+    bytes: int | None = 0
+    broadcast_share: float | None = (
+        0.0  # of one broadcast from every EV in every iteration: the paper's measure
+    )
     repair_bytes: int = 0
     lost_messages: int = 0
     cut_off: list[str] = []  # EVs on their fallback schedule at the end
@@ -193,3 +226,8 @@ class Summary(Record):
     forced_harm: ForcedHarm | None = None
     operation: Operated | None = None
     shortfall_kwh: float | None = None  # by which all EVs together miss their targets
+    unbalance: Unbalance | None = None  # also where no customer's bus has three phases
+    breaches: list[Breach] | None = None  # the worst places of each kind, the gravest first
+    nearest_limit: Breach | None = None  # of a run that breaks none
+    exact_model: bool | None = None  # whether the verdict takes the feeder to be as its file says
+    converged: bool | None = None  # False if a negotiation was stopped before the agents had agreed

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from controllers.admm.agent import process
-from controllers.admm.agent.agents import Agents
+from controllers.admm.agent.agents import Agents, Parts
 from controllers.admm.loop import Admm, Settings
 from controllers.admm.record import Instrument
 from controllers.links.federation import Address, Federation
@@ -22,10 +22,15 @@ def dealt(charging: Charging, names: Sequence[str], groups: int) -> list[tuple[C
 
 
 def in_memory(
-    charging: Charging, names: Sequence[str], topology: Topology, settings: Settings, groups: int = 1
+    charging: Charging,
+    names: Sequence[str],
+    topology: Topology,
+    settings: Settings,
+    groups: int = 1,
+    parts: Parts | None = None,
 ) -> Admm:
     """The record can then see every plan."""
-    agents = [Agents(*own) for own in dealt(charging, names, groups)]
+    agents = [Agents(*own, parts) for own in dealt(charging, names, groups)]
     return Admm(Memory(agents), names, charging.steps, topology, settings, Instrument(agents))
 
 

@@ -103,8 +103,10 @@ class Admm:
 
     @property
     def agreed(self) -> bool:
-        """Whether the last round ended as it was meant to."""
-        return self.record.converged[-1] or not self._settings.stop_early
+        """Whether the last round ended by the duality gap, or after a fixed count with plans that do no
+        harm.
+        """
+        return self.record.converged[-1] or (not self._settings.stop_early and self.operator.within_limits)
 
     def _negotiate(self, problem: Problem) -> Schedule:
         settings, record, operator = self._settings, self.record, self.operator

@@ -37,6 +37,10 @@ class NetworkTerms:
 class LocalSolver:
     """Solves N local problems side by side. No EV's result depends on another's data."""
 
+    residual: np.ndarray | None = (
+        None  # (n, M) Γp + Ξq + slack + offset, from a solver that has slack variables
+    )
+
     def __init__(self, charging: Charging, site: np.ndarray | None = None) -> None:
         fleet, self._charging = charging.fleet, charging
         worth, curvature = charging.shortfall_weights
@@ -64,13 +68,7 @@ class LocalSolver:
         chosen = np.arange(len(self._evs)) if chosen is None else chosen
         count = len(chosen)
         plans, solved = np.empty((count, self._charging.steps), complex), np.empty(count, bool)
-        charges = (
-            np.zeros(plans.shape, complex) if terms.charges is None else np.ascontiguousarray(terms.charges)
-        )
-        rho = np.zeros(plans.shape) if terms.rho is None else np.ascontiguousarray(terms.rho)
-        if proximal := self._charging.proximal:
-            weight = proximal.weight[chosen]
-            charges, rho = charges + proximal.charges[chosen] - weight * proximal.centre[chosen], rho + weight
+        charges, rho = self._linear_and_quadratic(terms, chosen)
         rows = terms.hinge or Hinge(self._no_rows, np.empty(0), np.ones(count), np.empty((count, 0)))
         by_cell, offset = rows.coupling.by_cell, np.ascontiguousarray(rows.offset)
         cells = (by_cell.indptr.astype(np.int64), by_cell.indices.astype(np.int64, copy=False), by_cell.data)
@@ -100,6 +98,16 @@ class LocalSolver:
                 f"{chosen[~solved][0] + 1} of the fleet. Check its figures, or try the central controller."
             )
         return plans
+
+    def _linear_and_quadratic(self, terms: NetworkTerms, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(n, T) twice: the network's terms and the proximal one together."""
+        shape = len(chosen), self._charging.steps
+        charges = np.zeros(shape, complex) if terms.charges is None else np.ascontiguousarray(terms.charges)
+        rho = np.zeros(shape) if terms.rho is None else np.ascontiguousarray(terms.rho)
+        if proximal := self._charging.proximal:
+            weight = proximal.weight[chosen]
+            charges, rho = charges + proximal.charges[chosen] - weight * proximal.centre[chosen], rho + weight
+        return charges, rho
 
 
 def best_reply(charging: Charging, charges: np.ndarray) -> np.ndarray:

@@ -144,6 +144,29 @@ def add(folder: Path, files: Mapping[str, bytes]) -> None:
         write_file(folder / name, content)
 
 
+def claim(folder: Path, kind: str) -> None:
+    """Make a folder a study's own, or that of another kind of search, so that no other files are
+    overwritten.
+    """
+    mark = folder / f"{kind}.txt"
+    text = (
+        f"Written by opendss-cosim. Run the {kind} again with this folder as --out to resume it.\n".encode()
+    )
+    if not mark.is_file() or mark.read_bytes() != text:
+        if folder.is_dir() and is_whole(folder):
+            raise InputError(f"{folder} holds a single run. Choose another folder for the {kind}.")
+        if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+            raise InputError(f"{folder} is not empty, and holds no earlier {kind}. Choose another folder.")
+    write_file(mark, text)
+
+
+def refuse_a_run(folder: Path) -> None:
+    """For what is made from a run, and must not take the place of one."""
+    if (folder / "summary.json").exists():
+        raise InputError(f"{folder} holds a run. Choose another folder with --out.")
+    check_replaceable(folder)
+
+
 def is_whole(folder: Path) -> bool:
     """Whether a run folder has every file that was written to it."""
     listed = _listed(folder)

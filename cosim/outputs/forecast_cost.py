@@ -11,6 +11,7 @@ from cosim.inputs.series.forecasts import in_words
 from cosim.loops.correction import correct_until_it_holds
 from cosim.loops.rolling import Log
 from cosim.outputs.results import Finished
+from cosim.plugins import Plugins
 from cosim.progress import Progress
 from cosim.scenario.model import ForecastSettings, OperationSettings
 from validation.summary import Operated
@@ -18,7 +19,7 @@ from validation.verdict import some, spans
 
 
 def operated(
-    run: Finished, forecast: Forecast, log: Log | None, notes: Notes, progress: Progress
+    run: Finished, forecast: Forecast, log: Log | None, plugins: Plugins, notes: Notes, progress: Progress
 ) -> Operated:
     """The summary's `operation`. A plan has no log."""
     case, scenario = run.replay.case, run.scenario
@@ -30,7 +31,7 @@ def operated(
             f"{next(iter(failed.values()))}"
         )
     with progress.stage("foresight"):
-        objective = _with_foresight(run)
+        objective = _with_foresight(run, plugins)
     believed_pu = run.in_file.grid.points.per_unit(forecast.as_used(log is not None).node_v)
     return Operated(
         mode=scenario.operation.mode,
@@ -43,7 +44,7 @@ def operated(
     )
 
 
-def _with_foresight(run: Finished) -> float | None:
+def _with_foresight(run: Finished, plugins: Plugins) -> float | None:
     """One plan that knows everything, by the scenario's controller on sound links. It is not counted."""
     sound = {
         "transport": "memory",
@@ -60,6 +61,6 @@ def _with_foresight(run: Finished) -> float | None:
         }
     )
     case = with_rated_in_reach(run.replay.case)
-    with closing(named_controller(scenario, Progress(), case, run.fleet, Notes())) as controller:
+    with closing(named_controller(scenario, plugins, Progress(), case, run.fleet, Notes())) as controller:
         replay = correct_until_it_holds(case, controller, scenario.replay.max_rounds, Progress()).replay
     return replay.outcome.objective if not replay.worst_harm_pu and replay.flow.converged.all() else None

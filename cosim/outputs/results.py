@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from importlib import metadata
 
-import numpy as np
 import pandas as pd
 
 from controllers.admm.record import Record
@@ -15,20 +14,20 @@ from cosim.control import communication, iteration_table
 from cosim.inputs.notes import Notes
 from cosim.inputs.time.horizon import Horizon
 from cosim.loops.correction import Corrected
-from cosim.outputs import checks
+from cosim.outputs import checks, tables
 from cosim.outputs.input_copies import kept_inputs
 from cosim.progress import Progress
 from cosim.result import Result
 from cosim.scenario.file import as_toml
 from cosim.scenario.model import Scenario
 from feeders.opendss.series import replay_script
-from validation import verdict
+from validation import breaches, verdict
 from validation.case import Case
 from validation.forced import forced_harm
 from validation.replay import Replay, largest, replayed, without_evs
 from validation.report import evidence
 from validation.report.figure_data import evidence_of
-from validation.summary import FeederFacts, Operated, Summary
+from validation.summary import Communication, FeederFacts, Operated, Summary, Unbalance
 
 _PACKAGES = (
     "opendss-cosim",
@@ -42,6 +41,11 @@ _PACKAGES = (
     "scs",
     "pandas",
     "pandapower",
+)
+_PLACES_LISTED = 5  # of each kind of breach
+_UNCONVERGED = (
+    "The negotiation did not converge, so what follows is a fault of the schedule, and not of the feeder. "
+    "Raise controller.max_iterations, or unset controller.step_size."
 )
 
 
@@ -59,6 +63,7 @@ class Finished:
     record: Record
     operation: Operated | None = None
     forecast: Forecast | None = None
+    reported_traffic: Communication | None = None  # by a user's controller
 
     @property
     def replay(self) -> Replay:
@@ -77,16 +82,19 @@ def result_of(run: Finished, notes: Notes, progress: Progress) -> Result:
     summary = summary.model_copy(
         update={"seconds": progress.seconds | {"total": round(sum(progress.seconds.values()), 3)}}
     )
-    iterations = iteration_table(run.record)
+    iterations, bills = iteration_table(run.record), tables.bills(replay)
     stays = {name: run.horizon.spelt(run.fleet[name].to_numpy()) for name in ("arrival", "departure")}
     return Result(
         summary=summary,
-        schedule=_schedule_table(replay),
-        voltages=_voltage_table(replay),
+        schedule=tables.schedule_table(replay),
+        voltages=tables.voltage_table(replay),
         iterations=iterations,
         fleet=run.fleet.assign(**stays),
         violations=violations,
-        _documents=partial(_documents, run, unmanaged, inputs),
+        _documents=partial(_documents, run, unmanaged, summary, bills, inputs),
+        bills=bills,
+        overloads=verdict.overloads(replay),
+        shadow_prices=tables.shadow_prices(case, run.corrected.linear),
     )
 
 
@@ -98,8 +106,15 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
     )
     history, model, hours = run.corrected.history, run.corrected.linear, case.problem.step_hours
     harmed = replay.worst_harm_pu > 0
-    forced = forced_harm(replay, *model) if model and harmed else None
-    if harmed and not forced and run.controller in ("cc-admm", "admm", "central") and run.scenario.foresight:
+    forced = forced_harm(replay, *model) if model and harmed and run.corrected.agreed else None
+    if (
+        harmed
+        and not forced
+        and run.corrected.agreed
+        and model
+        and run.controller in ("cc-admm", "admm", "central")
+        and run.scenario.foresight
+    ):
         notes.warnings.append(
             "The harm is the least that was found. It is not proven that no schedule does less."
         )
@@ -107,7 +122,12 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
     as_filed = replay if case is run.in_file else without_evs(run.in_file)
     cross_check, more_doubts = checks.cross_check(run.scenario.feeder.source, as_filed, notes)
     reasons = doubts + more_doubts + verdict.reasons(replay, voltage, thermal, forced)
-    protection = verdict.protection(replay)
+    if reasons and not run.corrected.agreed:
+        reasons = [_UNCONVERGED, *(x for x in reasons if x != verdict.ONLY_EXISTING)]
+    protection, unbalance = verdict.protection(replay), verdict.unbalance_record(replay)
+    notes.warnings += _beyond_ordinary(replay, unbalance)
+    broken = breaches.breaches(replay, _PLACES_LISTED)
+    talk = communication(run.record, case.ev_ids, run.corrected.agreed, notes)
     if anyway := [f"{x.device} at {x.time} ({x.action})" for x in protection if not x.caused_by_evs]:
         notes.warnings.append(f"These operate, as they do without EVs: {verdict.some(anyway)}.")
     if not thermal.enforced and (thermal.max_loading or 0) > case.standard.loading_limit:
@@ -121,7 +141,7 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         energy_cost=replay.outcome.energy_cost,
         voltage=voltage,
         thermal=thermal,
-        communication=communication(run.record, case.ev_ids, run.corrected.agreed, notes),
+        communication=run.reported_traffic or talk,
         uncontrolled=unmanaged.outcome,
         history=history,
         losses_kwh=largest(hours * replay.flow.losses_kw.sum(keepdims=True)),
@@ -135,6 +155,11 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
         forced_harm=forced,
         operation=run.operation,
         shortfall_kwh=verdict.shortfall_kwh(replay).sum(),
+        unbalance=unbalance,
+        breaches=broken,
+        nearest_limit=None if broken else breaches.nearest_limit(replay),
+        exact_model=not (run.scenario.mismatch.of_the_feeder or run.scenario.mismatch.uncontrolled_share),
+        converged=run.corrected.agreed if run.record.iterations else None,
         feeder=FeederFacts(name=feeder.name, nodes=len(feeder.nodes.names), loads=len(feeder.loads)),
         charging_log=notes.log or None,
         notes=notes.read,
@@ -144,41 +169,42 @@ def _summary(run: Finished, unmanaged: Replay, violations: pd.DataFrame, notes: 
     )
 
 
-def _long(name: str, labels: list[str] | tuple[str, ...], steps: int, **columns: np.ndarray) -> pd.DataFrame:
-    """One row for each label and step."""
-    index = {name: np.repeat(np.array(labels, object), steps), "step": np.tile(np.arange(steps), len(labels))}
-    return pd.DataFrame(index | {key: values.ravel() for key, values in columns.items()})
+def _beyond_ordinary(replay: Replay, unbalance: Unbalance | None) -> list[str]:
+    """Warnings of what the verdict lets pass, but ordinary equipment and standards would not."""
+    found, schedule = [], replay.schedule
+    uses = {"discharge": -schedule.p_kw.min(initial=0), "reactive power": abs(schedule.q_kvar).max(initial=0)}
+    if used := [name for name, size in uses.items() if size > breaches.OWN_SLACK]:
+        found.append(
+            f"The schedule relies on {' and '.join(used)}, but ordinary chargers can neither discharge "
+            "nor set reactive "
+            "power. For those, set fleet.discharge and fleet.reactive to false."
+        )
+    if (
+        unbalance
+        and not unbalance.limit_percent
+        and (unbalance.max_percent or 0) > verdict.USUAL_UNBALANCE_PERCENT
+    ):
+        found.append(
+            f"Voltage unbalance reaches {unbalance.max_percent:.2f}% at bus {unbalance.bus} at "
+            f"{unbalance.time}, "
+            f"where EN 50160 allows {verdict.USUAL_UNBALANCE_PERCENT}%. Set limits.unbalance_percent to "
+            "hold it."
+        )
+    return found
 
 
-def _schedule_table(replay: Replay) -> pd.DataFrame:
-    case, p_kw = replay.case, replay.schedule.p_kw
-    figures = {"p_kw": p_kw, "q_kvar": replay.schedule.q_kvar, "soc_kwh": case.problem.soc_kwh(p_kw)}
-    time = np.tile(np.array(case.times, object), len(p_kw))
-    return _long(
-        "ev_id", case.ev_ids, len(case.times), time=time, **{k: x.round(9) + 0.0 for k, x in figures.items()}
-    )
-
-
-def _voltage_table(replay: Replay) -> pd.DataFrame:
-    case = replay.case
-    figures = {
-        "baseline_pu": case.baseline_pu,
-        "linear_pu": replay.linear_pu,
-        "nonlinear_pu": replay.v_pu,
-    }
-    return _long(
-        "point", case.grid.points.names, len(case.times), **{k: x.round(10) for k, x in figures.items()}
-    )
-
-
-def _documents(run: Finished, unmanaged: Replay, inputs: dict[str, bytes]) -> dict[str, bytes]:
+def _documents(
+    run: Finished, unmanaged: Replay, summary: Summary, bills: pd.DataFrame, inputs: dict[str, bytes]
+) -> dict[str, bytes]:
     replay, case = run.replay, run.replay.case
     held = case.baseline.controls if case.controls_held else None
     script = replay_script(case.grid, case.site_kva(replay.schedule), held)
     rolling = run.scenario.operation.mode == "rolling"
     believed = replace(without_evs(run.in_file), flow=run.forecast.as_used(rolling)) if run.forecast else None
     speakers = [x.speakers for x in run.record.iterations]
-    drawn = evidence_of(replay, unmanaged, believed, speakers, as_toml(run.recorded))
+    drawn = evidence_of(
+        replay, unmanaged, believed, speakers, as_toml(run.recorded), summary.breaches or [], bills
+    )
     return (
         inputs
         | case.grid.feeder.data_files

@@ -24,13 +24,30 @@ _EXAMPLES = {
     "tariff.feed_in_price": 0.05,
     "fleet.file": "fleet.csv",
     "fleet.count": 20,
+    "feeder.nominal_volts": 230,
+    "limits.unbalance_percent": 2,
+}
+# A new scenario starts from ordinary AC chargers, where the defaults are the paper's ideal ones.
+_ORDINARY = {
+    "fleet.min_current_a": 6.0,
+    "fleet.charge_efficiency": 0.9,
+    "fleet.discharge": False,
+    "fleet.reactive": False,
 }
 _EVERYDAY = {
     "feeder": ("source",),
     "horizon": ("start", "steps", "step_minutes"),
     "load": ("scale",),
     "tariff": (),
-    "fleet": ("seed", "charge_kw", "discharge", "reactive"),
+    "fleet": (
+        "seed",
+        "charge_kw",
+        "three_phase_share",
+        "min_current_a",
+        "charge_efficiency",
+        "discharge",
+        "reactive",
+    ),
     "cost": ("kappa", "reactive_weight"),
     "limits": ("v_min_pu", "v_max_pu", "at", "existing", "thermal"),
     "controller": ("name", "graph"),
@@ -74,7 +91,7 @@ def write_template(feeder: str, path: Path) -> None:
         for name, field in model.model_fields.items():
             dotted = f"{table}.{name}"
             if dotted in _EXAMPLES or name in everyday:
-                value = feeder if name == "source" else _EXAMPLES.get(dotted, field.default)
+                value = feeder if name == "source" else (_EXAMPLES | _ORDINARY).get(dotted, field.default)
                 words = f"{meaning(field)} {model.__doc__}" if name == "file" else meaning(field)
                 lines += textwrap.wrap(
                     words.replace("`", ""), 100, initial_indent="# ", subsequent_indent="# "

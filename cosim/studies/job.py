@@ -4,7 +4,7 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import TypeVar
 
 from cosim.errors import CosimError, public_errors
 from cosim.inputs.tables.files import read_bytes
+from cosim.plugins import Plugins
 from cosim.scenario.file import as_toml, input_files, with_overrides
 from cosim.scenario.model import Scenario
 
@@ -36,12 +37,13 @@ class Job:
     scenario: Scenario
     files: Files
     report: bool = True
+    plugins: Plugins = field(default_factory=Plugins)
 
     @property
     def fingerprint(self) -> str:
         """Changes with any input, and with the release."""
         digest = hashlib.sha256((release() + as_toml(self.scenario)).encode())
-        for content in self.files.values():
+        for content in (*self.files.values(), *self.plugins.sources.values()):
             digest.update(hashlib.sha256(content).digest())
         return digest.hexdigest()
 
@@ -49,12 +51,16 @@ class Job:
 class Packer:
     """Reads each input once, however many runs share it."""
 
-    def __init__(self) -> None:
+    def __init__(self, plugins: Plugins | None = None) -> None:
+        self._plugins = plugins or Plugins()
         self._feeders: dict[str, Files] = {}
         self._tables: Files = {}
 
     def pack(self, scenario: Scenario, report: bool = True) -> Job:
         """The job for `scenario`."""
+        for name in (scenario.controller.name, scenario.controller.censor or ""):
+            if ":" in name:
+                self._plugins.source_of(name)
         files: Files = {}
         for key, path in input_files(scenario):
             if key == "feeder.source":
@@ -63,7 +69,7 @@ class Packer:
                 if str(path) not in self._tables:
                     self._tables[str(path)] = read_bytes(path)
                 files[str(path)] = self._tables[str(path)]
-        return Job(scenario, files, report)
+        return Job(scenario, files, report, self._plugins)
 
     def _feeder(self, master: Path) -> Files:
         """A script goes as one flat file, since its includes may lie anywhere."""
@@ -83,7 +89,10 @@ def perform(job: Job) -> Files | str:
     from cosim.result import run_files
 
     return on_its_files(
-        job, lambda x: run_files(run_with(Progress(), x, recorded_as=job.scenario), job.report)
+        job,
+        lambda x: run_files(
+            run_with(Progress(), x, recorded_as=job.scenario, plugins=job.plugins), job.report
+        ),
     )
 
 

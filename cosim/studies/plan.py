@@ -8,7 +8,7 @@ import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
@@ -34,6 +34,7 @@ class StudyFile(Section):
 
     title: str | None = None
     base: str | None = None
+    figures: Literal["paper"] | None = None  # adds the paper's, from axes `base` and `controller.name`
     set: Annotated[dict[str, Any], BeforeValidator(flattened)] = Field(default_factory=dict)
     axes: Annotated[dict[str, Annotated[list[Any], Field(min_length=1)]], BeforeValidator(flattened)]
 
@@ -54,6 +55,7 @@ class Study:
     title: str
     axes: list[str]
     runs: list[Run]
+    figures: str | None
 
 
 def load_study(source: str) -> Study:
@@ -81,7 +83,7 @@ def load_study(source: str) -> Study:
     ]
     if len({json.dumps(run.labels) for run in runs}) < len(runs):
         raise InputError(f"{source}: an axis has the same value, or the same name, twice. Keep one.")
-    return Study(file.title or path.stem, axes, runs)
+    return Study(file.title or path.stem, axes, runs, file.figures)
 
 
 def _run(choice: dict[str, Any], base: Any, fixed: Tables, folder: Path, origin: str) -> Run:

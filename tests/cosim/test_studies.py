@@ -10,7 +10,7 @@ from distributed import LocalCluster
 import cosim
 from cosim.outputs import folders
 from cosim.studies import job, plan, workers
-from cosim.studies.runner import run_study
+from cosim.studies.runner import run_grid
 from tests.circuits import BASES, LINE, LOAD, SOURCE, write
 from validation.report.comparison import hosting_capacity
 
@@ -44,7 +44,7 @@ def write_study(folder):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("study")
-    return folder, run_study(write_study(folder), folder / "out", 2)[0]
+    return folder, run_grid(write_study(folder), folder / "out", 2)[0]
 
 
 def children():
@@ -94,7 +94,7 @@ def test_dask_workers_that_cannot_see_our_files_give_the_same_table(finished, tm
         def take_the_files_away(done, total):
             shutil.rmtree(tmp_path / "client", ignore_errors=True)
 
-        table = run_study(
+        table = run_grid(
             study, tmp_path / "out", scheduler=cluster.scheduler_address, on_progress=take_the_files_away
         )[0]
     pd.testing.assert_frame_equal(table, finished[1])
@@ -114,11 +114,11 @@ def test_an_interrupt_and_a_killed_worker_lose_no_finished_run(finished, tmp_pat
 
     study = write_study(tmp_path)
     with pytest.raises(KeyboardInterrupt):
-        run_study(study, tmp_path / "out", 1, on_progress=interrupt)
+        run_grid(study, tmp_path / "out", 1, on_progress=interrupt)
     assert not children()
-    table, reused = run_study(study, tmp_path / "out", 1, on_progress=kill)
+    table, reused = run_grid(study, tmp_path / "out", 1, on_progress=kill)
     assert (reused, list(table["verdict"])) == (1, ["pass", "fail", "error", "pass"])
-    assert run_study(study, tmp_path / "out", 1)[1] == 3
+    assert run_grid(study, tmp_path / "out", 1)[1] == 3
     assert (tmp_path / "out/study.csv").read_bytes() == (finished[0] / "out/study.csv").read_bytes()
 
 
@@ -173,7 +173,7 @@ def test_a_study_leaves_an_earlier_run_whole(cli, tmp_path, weak_folder):
 
 
 def test_the_bundled_studies_need_no_file_of_the_users():
-    assert len(plan.load_study("paper").runs) == 4
+    assert len(plan.load_study("paper").runs) == 6
     assert all(x.scenario.feeder.source.startswith("builtin:") for x in plan.load_study("feeder-swap").runs)
 
 
@@ -184,7 +184,7 @@ def test_a_study_runs_on_the_inputs_that_it_fingerprinted_and_keeps_its_labels(f
     write_study(tmp_path)
     axes = 'objective = [{ name = "cheap", fleet.count = 3 }]\n"=1+1" = [{ name = "x" }]'
     study = write(tmp_path, STUDY.split("controller.name")[0] + axes, "study.toml")
-    table = run_study(study, tmp_path / "out", 1, on_progress=edit_the_prices, reports=False)[0]
+    table = run_grid(study, tmp_path / "out", 1, on_progress=edit_the_prices, reports=False)[0]
     assert (table["objective"][0], table["objective (axis)"][0]) == (finished[1]["objective"][3], "cheap")
     assert "'=1+1" in pd.read_csv(tmp_path / "out/study.csv") and not list(tmp_path.rglob("*.html"))
 

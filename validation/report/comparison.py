@@ -12,10 +12,17 @@ _FIELDS = (
     *("voltage.baseline_violation_pu", "voltage.model_error_pu", "voltage.rounds", "thermal.max_loading"),
     *(f"communication.{x}" for x in ("iterations", "broadcasts", "broadcast_share", "messages", "bytes")),
 )
-_LATER_FIELDS = (*(f"communication.{x}" for x in EVERYTHING_SENT), "voltage.harm_pu", "loss_cost")
+_LATER_FIELDS = (
+    *(f"communication.{x}" for x in EVERYTHING_SENT),
+    "voltage.harm_pu",
+    "loss_cost",
+    "max_unbalance_percent",
+    "shortfall_kwh",
+)
 _COUNTS = ("ev_count", "rounds", "iterations", "broadcasts", "messages", "bytes", *EVERYTHING_SENT)
 _SIZE_AXES = ("fleet.share", "fleet.count")
-COLUMNS = {"run", "verdict", "reason", "report", "existing", "limited_by", "criterion"}
+_BREACH = {"fails_on": "kind", "where": "place", "what": "text"}
+COLUMNS = {*_BREACH, "run", "verdict", "reason", "report", "existing", "limited_by", "criterion"}
 COLUMNS |= {x.split(".")[-1] for x in (*_FIELDS, *_LATER_FIELDS)}
 
 
@@ -33,10 +40,11 @@ def tidy(runs: list[tuple[str, dict[str, Any], Summary | str]], reports: bool = 
                 "reason": " ".join(result.reasons),
                 "existing": result.existing,
             }
+            row |= {k: getattr(x, name) for x in (result.breaches or [])[:1] for k, name in _BREACH.items()}
             row["report"] = f"runs/{name}/report.html" if reports else None
         rows.append(row)
     first, later = ([x.split(".")[-1] for x in names] for names in (_FIELDS, _LATER_FIELDS))
-    columns = ["run", *runs[0][1], "verdict", *first, "reason", "report", *later, "existing"]
+    columns = ["run", *runs[0][1], "verdict", *first, "reason", "report", *later, "existing", *_BREACH]
     kinds = dict.fromkeys([*first, *later], float) | dict.fromkeys(_COUNTS, "Int64")
     return pd.DataFrame(rows, columns=columns, dtype=object).astype(kinds)
 

@@ -3,6 +3,7 @@
 import io
 import logging
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib.style
@@ -13,6 +14,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#888888"
+SERIES = (BLUE, ORANGE, GREEN, "#CC79A7", "black", "#56B4E9", RED, GREY)
 _WIDTH = 8.0  # inches
 
 _STYLE: Any = {
@@ -75,12 +77,18 @@ def log_axis(axes: Axes) -> None:
 
 def stairs(axes: Axes, values: np.ndarray, **style: Any) -> None:
     """Series whose values hold through each step, with time as the last axis."""
-    axes.plot(np.append(values, values[..., -1:], axis=-1).T, drawstyle="steps-post", **style)
+    if not np.isnan(values).all():
+        axes.plot(np.append(values, values[..., -1:], axis=-1).T, drawstyle="steps-post", **style)
 
 
 def warm_up() -> None:
     """Load all that the first figure would."""
     rendered("", lambda: new_figure(1.5)[0])
+
+
+def styled(users_text: bool = False) -> AbstractContextManager[None]:
+    """Our look, for the figures that are drawn within it."""
+    return matplotlib.style.context(["default", _STYLE, {} if users_text else _OUR_TEXT])
 
 
 def rendered(name: str, draw: Callable[[], Figure], users_text: bool = False) -> dict[str, bytes]:
@@ -90,7 +98,7 @@ def rendered(name: str, draw: Callable[[], Figure], users_text: bool = False) ->
         "pdf": {"metadata": {"CreationDate": None}},
     }
     files = {}
-    with matplotlib.style.context(["default", _STYLE, {} if users_text else _OUR_TEXT]):
+    with styled(users_text):
         figure = draw()
         for kind, own in options.items():
             figure.savefig(buffer := io.BytesIO(), format=kind, dpi=150, **own)

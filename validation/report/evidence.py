@@ -1,7 +1,7 @@
 """What a report draws, reduced to what can be seen. It is kept in the run folder, to draw from later."""
 
 import io
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
@@ -37,6 +37,15 @@ class Evidence:
     bus_pu: np.ndarray  # (2, B) the worst voltage, and its excess; NaN where nothing is watched
     load_kw: np.ndarray  # (2, T) true and forecast, or empty
     forecast_pu: np.ndarray  # (2, 2, T) likewise: the lowest and highest without EVs
+    # Earlier releases did not keep these.
+    marks: np.ndarray = field(default_factory=lambda: np.empty(0))  # (n, 2) the bus and the words of a breach
+    marked_edges: np.ndarray = field(
+        default_factory=lambda: np.empty(0)
+    )  # (n, 2) buses that an overloaded element joins
+    limits_cost: np.ndarray = field(
+        default_factory=lambda: np.empty(0)
+    )  # (N,) what each EV pays beyond its own optimum
+    unbalance_limit: np.ndarray = field(default_factory=lambda: np.empty(0))  # in percent, or empty
 
     @property
     def has_coordinates(self) -> bool:
@@ -53,4 +62,4 @@ class Evidence:
     def from_bytes(content: bytes) -> "Evidence":
         """Nothing is unpickled."""
         with np.load(io.BytesIO(content), allow_pickle=False) as arrays:
-            return Evidence(**{x.name: arrays[x.name] for x in fields(Evidence)})
+            return Evidence(**{x.name: arrays[x.name] for x in fields(Evidence) if x.name in arrays})

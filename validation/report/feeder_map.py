@@ -1,10 +1,11 @@
 """The feeder drawn as a map, with each watched bus coloured by its worst voltage."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from validation.report.drawing import GREY, legend_above, new_figure
+from validation.report.drawing import GREY, RED, legend_above, new_figure
 from validation.report.evidence import Evidence
 
 
@@ -46,6 +47,27 @@ def positions(evidence: Evidence) -> np.ndarray:
     return np.column_stack([depth, (low + high) / 2])
 
 
+def _mark_breaches(axes: Axes, evidence: Evidence, at: np.ndarray) -> None:
+    """Overloaded elements in bold, and the worst place of each kind by name."""
+    number = {bus: i for i, bus in enumerate(evidence.buses.tolist())}
+    for ends in evidence.marked_edges.tolist():
+        axes.plot(
+            *at[[number[x] for x in ends]].T,
+            color=RED,
+            linewidth=3.5,
+            marker="s",
+            markersize=3,
+            label="Overloaded",
+        )
+    for i, (bus, words) in enumerate(evidence.marks.tolist()):
+        if np.isfinite(place := at[number[bus]]).all():
+            axes.plot(*place, "o", markersize=16, markerfacecolor="none", color=RED, markeredgewidth=2)
+            box = {"boxstyle": "round", "facecolor": "white", "edgecolor": RED}
+            below = 0.01, -0.02 - 0.3 * i / (axes.figure.bbox.height / axes.figure.dpi)
+            line = {"arrowstyle": "-", "color": RED, "shrinkB": 8}
+            axes.annotate(words[:90], place, below, textcoords="axes fraction", bbox=box, arrowprops=line)
+
+
 def feeder_map(evidence: Evidence) -> Figure:
     """Worst is nearest to a limit, or furthest beyond one."""
     at, (worst_pu, excess), (low_pu, high_pu, tolerance_pu) = (
@@ -82,10 +104,12 @@ def feeder_map(evidence: Evidence) -> Figure:
             linewidths=0.6,
             label="Outside the limits",
         )
+    _mark_breaches(axes, evidence, at)
     axes.plot(*at[0], "k^", markersize=8, label="Source")
     figure.colorbar(dots, label="Worst voltage (p.u.)", extend="both", shrink=0.85, fraction=0.08)
     if evidence.has_coordinates:
         axes.set_aspect("equal", "datalim")
     axes.set_axis_off()
+    figure.subplots_adjust(bottom=(0.2 + 0.3 * len(evidence.marks)) / figure.get_figheight())
     legend_above(figure)
     return figure

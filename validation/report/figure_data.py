@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from feeders.model import bus_of
 from validation.replay import Replay, without_evs
 from validation.report.evidence import Evidence
+from validation.summary import Breach
 
 _MAX_DOTS, _WORST_POINTS, _EVS_DRAWN = 20_000, 5, 60
 _MAX_PIXELS = (500, 1200)  # EVs and iterations in the censoring pattern
@@ -18,6 +20,8 @@ def evidence_of(
     forecast: Replay | None,
     speakers: Sequence[np.ndarray],
     scenario_text: str,
+    breaches: list[Breach],
+    bills: pd.DataFrame,
 ) -> Evidence:
     """`forecast` is the believed baseline, and `speakers` holds each iteration's numbers of EVs."""
     case, problem, standard = replay.case, replay.case.problem, replay.case.standard
@@ -40,8 +44,31 @@ def evidence_of(
         "load_kw": [x.flow.load_kva.real.sum(axis=0) for x in baselines],
         "forecast_pu": [(x.v_pu.min(axis=0), x.v_pu.max(axis=0)) for x in baselines],
     }
+    worst = {x.kind: (x.bus, x.text.split(";")[0].split(", against")[0]) for x in breaches[::-1] if x.bus}
+    found |= {"marks": list(worst.values())[::-1], "marked_edges": _overloaded(replay)}
+    found |= {"limits_cost": bills["cost"] - bills["cost_ignoring_network"]}
+    found |= {"unbalance_limit": [100 * standard.unbalance] if standard.unbalance else []}
     found |= _envelopes(three) | _errors(replay) | _map(replay)
-    return Evidence(**{name: np.array(x) for name, x in found.items()})
+    evidence = Evidence(**{name: np.array(x) for name, x in found.items()})
+    if uncontrolled is replay:  # a run is not compared with itself
+        evidence.envelope_pu[:, 1] = evidence.power[0] = np.nan
+        for series in (evidence.losses_kw, evidence.unbalance_percent, evidence.loading_percent):
+            series[1:2] = np.nan
+    return evidence
+
+
+def _overloaded(replay: Replay) -> list[tuple[str, str]]:
+    """The ends of each element that is over an enforced rating."""
+    conductors, standard = replay.case.grid.feeder.conductors, replay.case.standard
+    over = (
+        np.flatnonzero((replay.judged_pu[1] > standard.tolerance_pu).any(axis=1)) if standard.thermal else ()
+    )
+    elements, names = replay.case.grid.feeder.network.elements, replay.case.grid.feeder.nodes.names
+    ends = (
+        [bus_of(names[x]) for x in elements[name].nodes if x >= 0]
+        for name in dict.fromkeys(conductors.element[i] for i in over)
+    )
+    return [(x[0], x[-1]) for x in ends]
 
 
 def _envelopes(three: Sequence[Replay]) -> dict[str, object]:

@@ -105,9 +105,23 @@ def network(evidence: Evidence) -> Figure:
         for values, style in zip(series, _THREE, strict=True):
             stairs(axes, values, **style)
         if name.startswith("Loading"):
-            axes.axhline(100, label="Rating", **LIMIT)
+            axes.axhline(100, label="Limit", **LIMIT)
+        for limit in evidence.unbalance_limit if name.startswith("Unbalance") else ():
+            axes.axhline(limit, label="Limit", **LIMIT)
         axes.set(ylabel=name, ylim=(0, None))
     return over_time(figure, panels[-1], evidence)
+
+
+def who_pays(evidence: Evidence) -> Figure:
+    """What each EV pays beyond its own optimum, the dearest first."""
+    figure, (axes,) = new_figure(2.8)
+    cost = np.sort(evidence.limits_cost)[::-1]
+    axes.stairs(cost, np.arange(len(cost) + 1), fill=True, color=BLUE, label="Each EV")
+    axes.axhline(cost.mean(), color=ORANGE, label="An equal share")
+    axes.set(xlabel="EVs, from the one that pays most", ylabel="Extra cost of energy", xlim=(0, len(cost)))
+    axes.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    legend_above(figure)
+    return figure
 
 
 def forecast(evidence: Evidence) -> Figure:

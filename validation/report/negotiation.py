@@ -52,7 +52,13 @@ def censoring(evidence: Evidence, table: Columns, ev_count: int) -> Figure:
     pattern.yaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     pattern.grid(False)
     if not evidence.speaking.any():
-        pattern.text(0.5, 0.5, "No EV needed to broadcast", ha="center", transform=pattern.transAxes)
+        pattern.text(
+            0.5,
+            0.5,
+            "No EV broadcast: no multiplier moved by as much as the threshold",
+            ha="center",
+            transform=pattern.transAxes,
+        )
     count = np.arange(len(table["iteration"]) + 1) + 0.5
     sent.plot(
         count, np.append(0, table["transmissions"].cumsum()) / ev_count, color=BLUE, label="All transmissions"

@@ -8,9 +8,8 @@ from typing import Any
 import jinja2
 import pandas as pd
 
-from validation.report import wording
+from validation.report import figure_list, wording
 from validation.report.evidence import Evidence
-from validation.report.figure_list import figure_files
 from validation.summary import Summary
 from validation.verdict import overload
 
@@ -35,23 +34,9 @@ def report_files(
     summary: Summary, evidence: Evidence, iterations: pd.DataFrame, figure_workers: Executor | None = None
 ) -> dict[str, bytes]:
     """The report and its figures, by path in the run folder. `figure_workers` may share the drawing."""
-    optional = {
-        "censoring": len(iterations),
-        "convergence": iterations["objective"].notna().any(),
-        "forecast": summary.operation,
-        "traffic": summary.operation and summary.operation.mode == "rolling" and len(iterations),
-    }
-    names = [
-        "voltage",
-        "network",
-        "map",
-        *(k for k, x in optional.items() if x),
-        "model-error",
-        "fleet-power",
-        "state-of-charge",
-    ]
+    names = figure_list.names(summary, evidence, iterations)
     columns = {name: iterations[name].to_numpy() for name in iterations}
-    draw = partial(figure_files, evidence=evidence, iterations=columns, ev_count=summary.ev_count)
+    draw = partial(figure_list.figure_files, evidence=evidence, iterations=columns, ev_count=summary.ev_count)
     try:
         drawn = list((figure_workers.map if figure_workers else map)(draw, names))
     except BrokenExecutor:
@@ -63,6 +48,7 @@ def report_files(
         summary=summary,
         evidence=evidence,
         drawn=names,
+        bills=wording.who_pays(evidence.limits_cost) if "bills" in names else "",
         verdict=wording.verdict_word(summary),
         headline=wording.headline(summary),
         findings=wording.findings(summary),
@@ -70,3 +56,9 @@ def report_files(
         worst_errors=list(zip(evidence.worst_places.tolist(), evidence.worst_pu.tolist(), strict=True)),
     )
     return files | {"report.html": html}
+
+
+def notebook_summary(summary: Summary) -> str:
+    """A fragment of HTML."""
+    words = {"verdict": wording.verdict_word(summary), "headline": wording.headline(summary)}
+    return page("notebook.html", {}, summary=summary, findings=wording.findings(summary), **words).decode()

@@ -1,6 +1,7 @@
 """A group of EVs on their side of the wall. It is given their own problems, and then only messages."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -25,10 +26,19 @@ _LEAST_CURVATURE = (
 )
 
 
+@dataclass(frozen=True)
+class Parts:
+    """What a researcher may exchange in an agent."""
+
+    local_solver: Callable[[Charging, np.ndarray], solver.LocalSolver] = solver.LocalSolver
+    censor: Callable[[int, int], censoring.Censor] | None = None  # in place of ours, where there is censoring
+
+
 class Agents:
     """Any subset of the fleet. Each EV acts as it would in any other group, or alone."""
 
-    def __init__(self, charging: Charging, names: Sequence[str]) -> None:
+    def __init__(self, charging: Charging, names: Sequence[str], parts: Parts | None = None) -> None:
+        self._parts = parts or Parts()
         self._charging, self._by_name = charging, {name: i for i, name in enumerate(names)}
         self._number = np.full(len(names), -1)
         self._last_sent, self._kept = np.zeros((2, len(names), charging.steps), complex)
@@ -157,7 +167,7 @@ class Agents:
     def _form_batch(self, own: Charging) -> None:
         roster, evs = self._roster, self._batched
         all_sites, places = roster.site[roster.active > 0], self._medium.places(self._number[evs])
-        local, plan = solver.LocalSolver(own, all_sites[places]), self._last_sent[evs, self._window]
+        local, plan = self._parts.local_solver(own, all_sites[places]), self._last_sent[evs, self._window]
         self.batch = Batch(self._rules, self._medium, all_sites, places, own, plan, local)
         self.form: Form = Sharing(self.batch) if roster.shared else Consensus(self.batch)
 
@@ -179,9 +189,8 @@ class Agents:
                 )
             self._form_batch(own)
             self._iterating, self._iteration = True, 0
-            self._censor = censoring.rule_for(
-                self._rules, roster.shared, len(own.fleet), self._medium.graph.count
-            )
+            rule = censoring.rule_for(self._rules, roster.shared, self._parts.censor)
+            self._censor = rule(len(own.fleet), self._medium.graph.count)
         self._rows = rows.applied_to(self._rows, roster.sites, own.steps)
         self.form.take(rows, self._rows)
 

@@ -1,5 +1,7 @@
 """When an agent speaks. Each rule sees the agent's own innovation, and the messages that reach it."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from controllers.admm.messages.downlink import Welcome, fading
@@ -13,7 +15,7 @@ _STRIDE = 0.7548776662  # 1 over the plastic number, which deals turns evenly to
 
 
 class Censor:
-    """No censoring, which is plain ADMM. It serves n of the `count` agents."""
+    """A censoring rule, made anew in each round for so many of the `count` agents. This one never censors."""
 
     def __init__(self, agents: int, count: int) -> None:
         self._threshold, self._count = np.zeros(agents), count
@@ -65,13 +67,15 @@ class SharedThreshold(Censor):
         )
 
 
-def rule_for(rules: Welcome, shared: bool, agents: int, count: int) -> Censor:
-    """The censor that the rules call for."""
+def rule_for(
+    rules: Welcome, shared: bool, own: Callable[[int, int], Censor] | None
+) -> Callable[[int, int], Censor]:
+    """What makes a censor for each round: a user's `own`, or the one that the rules call for."""
     if not rules.censored:
-        return Censor(agents, count)
-    if rules.gamma:
-        return Geometric(rules.gamma, rules.epsilon)
-    return (SharedThreshold if shared else OwnThreshold)(agents, count)
+        return Censor
+    if rules.gamma and not own:
+        return lambda *_: Geometric(rules.gamma, rules.epsilon)
+    return own or (SharedThreshold if shared else OwnThreshold)
 
 
 def in_turn(places: np.ndarray, iteration: int, rules: Welcome) -> np.ndarray:

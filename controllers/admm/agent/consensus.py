@@ -74,7 +74,7 @@ class Consensus:
         """(p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)."""
         batch = self._batch
         self._plan = batch.solver.against(terms, agents)
-        if batch.rules.all_rows and batch.charging.reactive_weight == 0:
+        if batch.rules.all_rows and batch.charging.reactive_weight == 0 and batch.solver.residual is None:
             self._plan = centred_q(batch.charging, batch.site, self._hinge, self._plan)
         self._averaged += 1
         self._mean += (self._plan - self._mean) * (_RECENCY / (self._averaged + _RECENCY - 1))
@@ -87,7 +87,9 @@ class Consensus:
         """
         excess = self._rows.own_load(self._batch.site, best) + self._hinge.offset + self._slack
         self._slack = self._share_of_slack(excess)
-        self.multiplier = np.maximum(excess - self._slack, 0) * self._hinge.row_weight / self._degree
+        residual = self._batch.solver.residual
+        residual = np.maximum(excess - self._slack, 0) if residual is None else residual
+        self.multiplier = residual * self._hinge.row_weight / self._degree
         change = self.multiplier - self._announced
         return change, np.sqrt((change**2 * (1 if self._batch.rules.gamma else self._c)).sum(axis=1))
 

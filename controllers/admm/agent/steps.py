@@ -55,6 +55,6 @@ def iterate(form: Form, censor: Censor, iteration: int) -> Exchange:
     terms = form.terms(agents)  # 1. a = −w/N − ν + c·Σₘ(λ̂ₙ + λ̂ₘ)
     best = form.best(agents, terms)  # 2. (p, q) minimise own cost + ‖max(0, Γp + Ξq + a)‖² / (4cd)
     innovation, size = form.innovation(agents, best)  # 3. λ = max(0, Γp + Ξq + a) / (2cd)
-    speaking = censor.speaking(iteration, agents, size)  # 4. broadcast, if λ − λ̂ is large
+    speaking = np.asarray(censor.speaking(iteration, agents, size), bool)  # 4. broadcast, if λ − λ̂ is large
     yield from form.exchange(agents[speaking], innovation[speaking], censor)
     form.update()  # 5. ν += c·Σₘ(λ̂ₙ − λ̂ₘ)
