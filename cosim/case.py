@@ -20,7 +20,7 @@ from cosim.inputs.series.prices import read_prices
 from cosim.inputs.time.horizon import Horizon
 from cosim.progress import Progress
 from cosim.scenario.model import LimitSettings, Scenario
-from feeders.linear.sensitivity import lindistflow, median_step
+from feeders.linear.sensitivity import Unloaded, lindistflow, median_step
 from feeders.linear.unbalance import ThreePhaseBuses
 from feeders.model import Feeder, bus_of
 from feeders.opendss.diagnosis import cause_of_failure
@@ -49,6 +49,12 @@ class BaseCase:
     def baseline(self) -> Flow:
         """Solved once."""
         return solve_baseline(self.grid, self.horizon, self.scenario.feeder.source)
+
+    @cached_property
+    def unloaded(self) -> Unloaded:
+        """With the controls as in a typical step. Without foresight, only the first is known."""
+        step = median_step(self.baseline) if self.scenario.foresight else 0
+        return Unloaded(self.grid.feeder, self.baseline.controlled[step])
 
 
 def build_base(
@@ -96,9 +102,8 @@ def with_fleet(base: BaseCase, table: pd.DataFrame, notes: Notes, progress: Prog
         )
         standard = replace(standard, unbalance=None)
     with progress.stage("sensitivities"), public_errors():
-        controlled = baseline.controlled[median_step(baseline) if scenario.foresight else 0]
         model = lindistflow(
-            grid, controlled, standard.thermal, buses if standard.unbalance else None, scenario.cost.losses
+            grid, base.unloaded, standard.thermal, buses if standard.unbalance else None, scenario.cost.losses
         )
     count = len(points.names)
     voltage = voltage_limits(points.per_unit(baseline.node_v), model.r[:count], model.x[:count], standard)

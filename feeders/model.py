@@ -122,7 +122,7 @@ class Sensor:
     band: float  # the distance from 1 at which it acts
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Feeder:
     """A loaded circuit, with the commands that build it again."""
 
@@ -159,6 +159,12 @@ class Feeder:
         capacitors = (f"capacitor.{name}" for name in self.switched_capacitors)
         names = (*(x for x, _ in self.regulators), *capacitors, *(x.element for x in self.switches))
         return [name for name in dict.fromkeys(names) if name in self.network.elements]
+
+    def has_memory(self, controls_held: bool) -> bool:
+        """Whether one step's flow may depend on the steps before, through a control, a switch or a device."""
+        controls = self.regulators or self.switched_capacitors
+        devices = any(not x.startswith("vsource.") for x in self.sources)
+        return bool(devices or self.switches or (controls and not controls_held))
 
 
 def bus_of(node: str) -> str:

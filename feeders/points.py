@@ -4,6 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -182,6 +183,7 @@ def three_phase_socket(feeder: Feeder, socket: str) -> str:
     return f"{bus}.1.2.3" if live >= {"1", "2", "3"} else ""
 
 
+@lru_cache(maxsize=1)
 def customers(feeder: Feeder) -> list[list[str]]:
     """Each energised customer's sockets. Two loads on the halves of one centre-tapped supply are one home."""
     found, unpaired = [], dict[str, list[Leg]]()

@@ -1,6 +1,6 @@
 """A feeder with its fleet, and what a schedule on it is held to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +10,7 @@ from controllers.problem.limits import PU_PER_LOADING
 from controllers.problem.statement import Problem
 from controllers.schedule import Schedule, as_kva
 from feeders.linear.unbalance import ThreePhaseBuses
-from feeders.opendss.powerflow import Flow
+from feeders.opendss.powerflow import Flow, solve_horizon
 from feeders.opendss.series import Grid
 
 
@@ -62,10 +62,9 @@ class Case:
     sensors: np.ndarray  # (J, S) r + jx of the regulators' squared readings
     buses: ThreePhaseBuses  # that have customers
     losses: np.ndarray | None = None  # (S, S) their matrix, where they are priced
-    offset_pu: np.ndarray | float = (
-        0.0  # (K, T) by which the real voltages are taken to lie above the circuit's
-    )
+    offset_pu: np.ndarray | float = 0.0  # (K, T) by which the real voltages are taken to exceed the circuit's
     bands: tuple[np.ndarray, np.ndarray] | None = None  # (J, T) twice: where those readings are limits too
+    solve_horizon: Callable[..., Flow] = solve_horizon
 
     @cached_property
     def baseline_pu(self) -> np.ndarray:

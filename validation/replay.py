@@ -9,7 +9,7 @@ from controllers.problem.limits import PU_PER_LOADING
 from controllers.schedule import Schedule
 from feeders.linear.sensitivity import readings
 from feeders.linear.unbalance import ThreePhaseBuses
-from feeders.opendss.powerflow import Flow, Operation, solve_horizon
+from feeders.opendss.powerflow import Flow, Operation
 from validation.case import Case
 from validation.summary import Outcome
 
@@ -17,7 +17,9 @@ from validation.summary import Outcome
 def replayed(case: Case, schedule: Schedule, held: bool = False) -> "Replay":
     """Solve the horizon with this schedule. `held` holds the controls whatever the scenario says."""
     controls = case.baseline.controls if held or case.controls_held else None
-    return Replay(case, schedule, solve_horizon(case.grid, *case.site_power(schedule), controls))
+    return Replay(
+        case, schedule, case.solve_horizon(case.grid, *case.site_power(schedule), controls, case.baseline)
+    )
 
 
 def without_evs(case: Case) -> "Replay":

@@ -6,6 +6,7 @@ average. The threshold drifts slowly from an EV's own random start, so on-steps 
 times for other EVs.
 """
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -29,8 +30,12 @@ def runnable(charging: Charging, kva: np.ndarray, share: float = 1.0) -> np.ndar
     if not len(evs := np.flatnonzero(chosen)):
         return kva
     own, plans = part_of(charging, evs), kva.copy()
-    directions = [_Choice(own, n, kva[ev].real).directions() for n, ev in enumerate(evs)]
-    plans[evs] = nearest_feasible(in_directions(own, np.array(directions)), kva[evs])
+    choices = [_Choice(own, n, kva[ev].real) for n, ev in enumerate(evs)]
+    own = in_directions(own, np.array([x.directions() for x in choices]))
+    if own.best_effort:  # an EV that may leave short still stores what it planned to, if its on-steps allow
+        fleet = replace(own.fleet, target_kwh=np.array([x.reached_kwh for x in choices]))
+        own = replace(own, fleet=fleet, best_effort=False)
+    plans[evs] = nearest_feasible(own, kva[evs])
     return plans
 
 
@@ -50,7 +55,7 @@ class _Choice:
         self._most_kwh = np.array([0 * low_kw, gain * high_kw, 0 * low_kw - loss * least_kw])
         self._battery = fleet.initial_kwh[n], fleet.min_kwh[n], fleet.max_kwh[n]
         planned_kwh = fleet.initial_kwh[n] + np.where(p_kw > 0, gain, loss) @ p_kw
-        self._target_kwh = min(fleet.target_kwh[n], planned_kwh)
+        self._target_kwh = self.reached_kwh = min(fleet.target_kwh[n], planned_kwh)
         # Counted from the departure, the threshold is the same in every rolling plan.
         cycles = (fleet.end_step[n] - np.arange(len(p_kw))) * hours / _CYCLE_HOURS + fleet.stagger[n]
         self._score = abs(p_kw) / (_HEADROOM * least_kw) - abs(2 * (cycles % 1) - 1) - (abs(p_kw) < _ROUNDING)
@@ -90,15 +95,15 @@ class _Choice:
         least, most = (np.cumsum(x[direction, steps]) for x in (self._least_kwh, self._most_kwh))
         lowest = least + np.maximum.accumulate(np.maximum(initial, empty - least))
         highest = most + np.minimum.accumulate(np.minimum(initial, full - most))
+        self.reached_kwh = min(self._target_kwh, highest[-1])
         over, under = lowest > full + _ROUNDING, highest < empty - _ROUNDING
         if (over | under).any():
             first = (over | under).argmax()
             return self._switch((direction == (1 if over[first] else -1)) & (steps <= first), 0)
         if highest[-1] >= self._target_kwh - _ROUNDING:
             return False
-        late = (
-            steps > np.flatnonzero(np.append(True, highest >= full - _ROUNDING))[-1] - 1
-        )  # since it was last full
+        last_full = np.flatnonzero(np.append(True, highest >= full - _ROUNDING))[-1]
+        late = steps >= last_full
         return self._switch((direction < 0) & late, 0) or self._switch(
             (direction == 0) & self._can[1] & late, 1
         )

@@ -1,6 +1,7 @@
 """CSV files in which users' names stay text, even in a spreadsheet."""
 
 import csv
+import io
 import re
 
 import pandas as pd
@@ -20,10 +21,15 @@ def unguarded(cell: str) -> str:
 
 def as_csv(frame: pd.DataFrame) -> bytes:
     """UTF-8, with every number written so that it reads back exactly."""
-    safe = frame.copy()
-    for name in frame.select_dtypes(exclude=["number", "bool"]):
-        safe[name] = frame[name].map(guarded)
-    options = {"index": False, "lineterminator": "\n", "header": [guarded(x) for x in frame]}
-    text = safe.to_csv(**options)
+    rows = [[guarded(x) for x in frame], *zip(*(_cells(x) for _, x in frame.items()), strict=True)]
     # The csv module does not always quote a carriage return, which readers take for the end of a row.
-    return (safe.to_csv(**options, quoting=csv.QUOTE_NONNUMERIC) if "\r" in text else text).encode()
+    for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_NONNUMERIC):
+        csv.writer(text := io.StringIO(), lineterminator="\n", quoting=quoting).writerows(rows)
+        if "\r" not in text.getvalue():
+            break
+    return text.getvalue().encode()
+
+
+def _cells(column: pd.Series) -> list[object]:
+    cells = column.astype(object).where(column.notna(), None).tolist()
+    return cells if pd.api.types.is_numeric_dtype(column) else [guarded(x) for x in cells]

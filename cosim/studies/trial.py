@@ -22,6 +22,7 @@ from cosim.progress import Progress
 from cosim.scenario.model import ControllerSettings, Scenario
 from cosim.street import RealBase
 from cosim.studies.job import Job, on_its_files
+from feeders.opendss.kept import KeptCircuit
 from validation import verdict
 from validation.breaches import breaches
 from validation.replay import without_evs
@@ -50,6 +51,11 @@ class Trials:
         with _BLAS.limit(limits=1, user_api="blas"):
             self._base: BaseCase = build_base(scenario, make_horizon(scenario.horizon), Notes(), Progress())
             self._real, self._checked = RealBase.of(self._base, Progress()), False
+        self._kept = KeptCircuit()
+
+    def close(self) -> None:
+        """Free the circuit."""
+        self._kept.close()
 
     def run(self, scenario: Scenario, plugins: Plugins, schedule: Schedule | None = None) -> Trial:
         """With the scenario's controller, or of a `schedule` that is made already."""
@@ -58,16 +64,18 @@ class Trials:
             cases, fleet = build_cases(self._base, self._real, scenario, notes, progress)
             if not self._checked:  # the baseline is the same in every trial
                 doubts = checks.self_check(cases.real)[1]
-                if (
-                    doubts := doubts
-                    + checks.cross_check(scenario.feeder.source, without_evs(cases.in_file), notes)[1]
-                ):
+                doubts += checks.cross_check(scenario.feeder.source, without_evs(cases.in_file), notes)[1]
+                if doubts:
                     raise InputError(doubts[0])
                 self._checked = True
             if schedule:
                 controller = Controller(lambda _: schedule, heeds_network=False)
             else:
                 controller = named_controller(scenario, plugins, progress, cases.in_file, fleet, notes)
+            # A search magnifies rounding, so it gets fresh circuits, exactly as in a run.
+            if cases.real is cases.in_file and not controller.heeds_network:
+                case = replace(cases.real, solve_horizon=self._kept.solve_horizon)
+                cases = replace(cases, in_file=case, real=case)
             replay = operate(scenario, cases, controller, progress)[0].replay
         found = breaches(replay, 1)
         return Trial(
@@ -82,9 +90,8 @@ class Trials:
         )
 
 
-_LAST: dict[
-    str, Trials
-] = {}  # this worker's, by the fingerprint of all but the fleet's size and seed, and the controller
+_LAST: dict[str, Trials] = {}
+"""This worker's, by the fingerprint of all but the fleet's size and seed, and the controller."""
 
 
 def perform_trial(job: Job, schedule: Schedule | None = None) -> Trial | str:
@@ -96,7 +103,8 @@ def perform_trial(job: Job, schedule: Schedule | None = None) -> Trial | str:
 
     def work(scenario: Scenario) -> Trial:
         if key not in _LAST:
-            _LAST.clear()
+            while _LAST:
+                _LAST.popitem()[1].close()
             _LAST[key] = Trials(scenario)
         return _LAST[key].run(scenario, job.plugins, schedule)
 

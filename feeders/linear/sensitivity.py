@@ -5,6 +5,7 @@ Only the columns of the impedance matrix that belong to sites are ever solved fo
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -26,14 +27,15 @@ class Sensitivity:
     x: np.ndarray  # (K + J, S) p.u.² per kvar
     amps_per_kw: np.ndarray | None  # (C, S) complex
     unbalance_per_kw: np.ndarray | None = None  # (B, S) likewise, of negative over positive sequence
-    losses: np.ndarray | None = (
-        None  # (S, S) A, with (P − jQ)ᴴ·A·(P − jQ) the kW that the EVs' currents alone lose
-    )
+    losses: np.ndarray | None = None  # (S, S) A: the EVs' currents alone lose (P − jQ)ᴴ·A·(P − jQ) kW
 
 
 def read_out(grid: Grid, elements: Mapping[str, Primitive]) -> sparse.csr_array:
     """(K + J, n): from node voltages to p.u. at the points, and to the sensors' shares of set point."""
     feeder, count = grid.feeder, len(grid.feeder.nodes.names)
+    at_points = grid.points.incidence(count) / grid.points.base_v[:, None]
+    if not feeder.sensors:
+        return at_points.tocsr()
     to_current = admittance.current_matrix(
         elements, feeder.conductors, count, [x.conductor for x in feeder.sensors]
     )
@@ -41,7 +43,7 @@ def read_out(grid: Grid, elements: Mapping[str, Primitive]) -> sparse.csr_array:
     for i, x in enumerate(feeder.sensors):
         across[i, list(x.leg)] = x.per_volt, -x.per_volt
     sensed = across.tocsr()[:, :count] + to_current * np.array([x.per_amp for x in feeder.sensors])[:, None]
-    return sparse.vstack([grid.points.incidence(count) / grid.points.base_v[:, None], sensed], format="csr")
+    return sparse.vstack([at_points, sensed], format="csr")
 
 
 def readings(feeder: Feeder, flow: Flow) -> np.ndarray:
@@ -58,32 +60,43 @@ def median_step(flow: Flow) -> int:
     return int(np.argsort(flow.load_kva.real.sum(axis=0), kind="stable")[len(flow.converged) // 2])
 
 
+class Unloaded:
+    """A feeder's factorised network, with these taps and capacitors and no load. Any fleet can use it."""
+
+    def __init__(self, feeder: Feeder, controlled: Mapping[str, Primitive]) -> None:
+        self._feeder, self.elements = feeder, {**feeder.network.elements, **controlled}
+        self.factors = admittance.factorise(self.elements.values(), len(feeder.nodes.names))
+        self.node_v = self.factors.solve(feeder.network.source_a)
+
+    @cached_property
+    def to_current(self) -> sparse.csr_array:
+        """(C, n): the current in each rated conductor, per volt at each node."""
+        return admittance.current_matrix(self.elements, self._feeder.conductors, len(self.node_v))
+
+
 def lindistflow(
     grid: Grid,
-    controlled: Mapping[str, Primitive],
+    network: Unloaded,
     currents: bool = False,
     buses: ThreePhaseBuses | None = None,
     losses: bool = False,
 ) -> Sensitivity:
-    """r + jx = 2·conj(V_k)·Z_kj / conj(V_j) / base_k², with no-load V and these taps and capacitors."""
-    feeder, sites, count = grid.feeder, len(grid.sites.names), len(grid.feeder.nodes.names)
-    elements = {**feeder.network.elements, **controlled}
-    factors = admittance.factorise(elements.values(), count)
-    node_v, measured = factors.solve(feeder.network.source_a), read_out(grid, elements)
+    """r + jx = 2·conj(V_k)·Z_kj / conj(V_j) / base_k², with no-load V."""
+    feeder, sites, node_v = grid.feeder, len(grid.sites.names), network.node_v
+    measured = read_out(grid, network.elements)
     drawn_a = sparse.csc_array(amps_drawn_per_kw(grid, np.append(node_v, 0)))
-    squared = sparse.diags_array(2 * (measured @ node_v).conj()) @ measured
-    to_current = admittance.current_matrix(elements, feeder.conductors, count) if currents else None
+    twice_v = 2 * (measured @ node_v).conj()[:, None]
     r, x = np.empty((2, measured.shape[0], sites))
     amps = np.empty((len(feeder.conductors.element), sites), complex) if currents else None
     unbalance = np.empty((len(buses.names), sites), complex) if buses else None
     lost = np.empty((sites, sites), complex) if losses else None
     for start in range(0, sites, _BLOCK):
         block = slice(start, start + _BLOCK)
-        drop_v = factors.solve(drawn_a[:, block].toarray())
-        response = squared @ drop_v
+        drop_v = network.factors.solve(drawn_a[:, block].toarray())
+        response = twice_v * (measured @ drop_v)
         r[:, block], x[:, block] = response.real, response.imag
         if amps is not None:
-            amps[:, block] = -(to_current @ drop_v)
+            amps[:, block] = -(network.to_current @ drop_v)
         if buses and unbalance is not None:
             unbalance[:, block] = -buses.sequences(drop_v)[1] / buses.sequences(node_v[:, None])[0]
         if lost is not None:

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from feeders.errors import FeederError
 from feeders.opendss.engine import Engine, borrow, each, phasors, rejection
 from feeders.opendss.powerflow import Flow, run_commands
-from feeders.opendss.series import Grid, mode_commands
+from feeders.opendss.series import Grid, hold_commands, mode_commands
 from feeders.points import Points
 
 AGREEMENT_PU = 1e-4
@@ -37,7 +38,15 @@ def telling_steps(v_pu: np.ndarray, converged: np.ndarray) -> list[int]:
 
 
 def self_check(grid: Grid, baseline: Flow) -> Comparison:
-    """Every step is solved, for the sake of the controls' memory, and a few are compared."""
+    """A few steps are compared, each begun with the taps that the baseline had before it.
+
+    Storage and other controls remember more than that. So if these differ, all steps between are solved too.
+    """
+    quick = _compared(grid, baseline, every_step=False)
+    return quick if quick.difference_pu <= AGREEMENT_PU else _compared(grid, baseline, every_step=True)
+
+
+def _compared(grid: Grid, baseline: Flow, every_step: bool) -> Comparison:
     feeder, clock, v_pu = grid.feeder, grid.clock, grid.points.per_unit(baseline.node_v)
     steps = telling_steps(v_pu, baseline.converged)
     worst = Comparison(len(steps), 0.0, None, steps[0])
@@ -50,7 +59,11 @@ def self_check(grid: Grid, baseline: Flow) -> Comparison:
         run_commands(
             engine, [*grid.overrides, *mode_commands(feeder, clock, feeder.asked_mode or feeder.mode)]
         )
-        for step in range(steps[-1] + 1):
+        for step in range(steps[-1] + 1) if every_step else steps:
+            if step and not every_step:
+                before = baseline.at(step - 1)
+                with suppress(FeederError):  # then the comparison tells
+                    run_commands(engine, hold_commands(feeder, before.taps_pu, before.capacitor_states))
             if abs(3600 * engine.Solution.DblHour() - clock.start_seconds[step]) > 1e-3:
                 engine.Solution.DblHour(clock.start_seconds[step] / 3600)
             with suppress(rejection()):

@@ -134,17 +134,25 @@ class Circuit:
 
     def draw(self, step: int, site_kva: np.ndarray) -> None:
         """Change the (S,) power that the sites will draw in a step."""
-        asked, shape, order = (
-            self._grid.sites.share @ site_kva,
-            self._engine.LoadShape,
-            self._grid.clock.points[0],
-        )
-        changed = np.flatnonzero(asked != self._asked_kva[:, step])
-        self._asked_kva[:, step] = asked
-        for leg in changed.tolist():
-            shape.Name(f"cosim_ev_{leg}")
-            shape.PMult(self._asked_kva[leg, order].real.copy())
-            shape.QMult(self._asked_kva[leg, order].imag.copy())
+        leg_kva = self._asked_kva.copy()
+        leg_kva[:, step] = self._grid.sites.share @ site_kva
+        self.draw_throughout(leg_kva)
+
+    def draw_throughout(self, leg_kva: np.ndarray) -> None:
+        """Change the (L, T) power of the sites' legs."""
+        shape, order = self._engine.LoadShape, self._grid.clock.points[0]
+        for part, write in ((np.real, shape.PMult), (np.imag, shape.QMult)):
+            for leg in np.flatnonzero((part(leg_kva) != part(self._asked_kva)).any(axis=1)).tolist():
+                shape.Name(f"cosim_ev_{leg}")
+                write(part(leg_kva)[leg, order])
+        self._asked_kva = leg_kva
+
+    def solve_all(self, idle: Flow | None) -> Flow:
+        """Every step in time order. Where no EV draws, a circuit without memory has the `idle` flow."""
+        busy = self._asked_kva.any(axis=0)
+        if idle is None or self._grid.feeder.has_memory(self._held is not None):
+            return Flow.of([self.solve(step) for step in range(len(busy))])
+        return Flow.of([self.solve(step) if x else idle.at(step) for step, x in enumerate(busy)])
 
     def state(self) -> State:
         """As it is now."""
@@ -187,8 +195,10 @@ class Circuit:
         else:
             engine.YMatrix.SolutionInitialized(False)  # do not start the next step from the wreck
         losses_kw = engine.Circuit.Losses()[0] / 1000 if converged else np.nan
-        season = season_factors(engine)[self._branch] if feeder.seasonal else np.ones(1)
-        figures = node_v, current_a, kva[: len(feeder.loads)], losses_kw, np.nan_to_num(season, nan=1.0)
+        season = (
+            np.nan_to_num(season_factors(engine)[self._branch], nan=1.0) if feeder.seasonal else np.ones(1)
+        )
+        figures = node_v, current_a, kva[: len(feeder.loads)], losses_kw, season
         actions = self._actions()
         return Moment(converged, *figures, *self._positions(), self._primitives(), actions)
 
@@ -243,7 +253,9 @@ def built(grid: Grid, site_kva: np.ndarray, held: Controls | None = None, slot: 
         yield Circuit(engine, grid, site_kva.astype(complex), held)
 
 
-def solve_horizon(grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray, held: Controls | None = None) -> Flow:
-    """Solve every step in time order with the sites drawing (S, T) power. Controls act unless `held`."""
+def solve_horizon(
+    grid: Grid, p_kw: np.ndarray, q_kvar: np.ndarray, held: Controls | None = None, idle: Flow | None = None
+) -> Flow:
+    """With the sites drawing (S, T) power. Controls act unless `held`. `idle` is the flow without EVs."""
     with built(grid, p_kw + 1j * q_kvar, held) as circuit:
-        return Flow.of([circuit.solve(step) for step in range(grid.clock.steps)])
+        return circuit.solve_all(idle)

@@ -5,11 +5,14 @@ import functools
 import inspect
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
+from types import ModuleType
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -119,6 +122,13 @@ def _take_voltage_dependence(net: Network) -> None:
     net.load[[f"const_{x}_percent" for x in columns]] = shares[net.load.bus.to_numpy(int)]
 
 
+def _without_numba(module: ModuleType) -> AbstractContextManager[object]:
+    """Some ready networks run a power flow as they are made, and compiling it takes ten times as long."""
+    if not hasattr(module, "runpp"):
+        return nullcontext()
+    return patch.object(module, "runpp", functools.partial(module.runpp, numba=False))
+
+
 @functools.cache
 def _by_name(name: str) -> Network:
     import pandapower.networks
@@ -127,7 +137,8 @@ def _by_name(name: str) -> Network:
     if inspect.isfunction(make) and make.__module__.startswith("pandapower.networks"):
         asked = inspect.signature(make).parameters.values()
         if all(x.default is not x.empty or x.kind is x.VAR_KEYWORD for x in asked):
-            net = make()
+            with _without_numba(sys.modules[make.__module__]):
+                net = make()
             if isinstance(net, pandapower.pandapowerNet):
                 net.name = name
                 return net

@@ -3,7 +3,7 @@ import pytest
 
 from controllers.schedule import Schedule
 from feeders.linear.jacobian import Jacobian
-from feeders.linear.sensitivity import lindistflow, readings
+from feeders.linear.sensitivity import Unloaded, lindistflow, readings
 from feeders.opendss.powerflow import solve_horizon
 from tests import data
 from tests.circuits import BASES, LINE, LOAD, SOURCE, case_of, random_radial, write
@@ -131,9 +131,9 @@ def test_currents_are_predicted(tmp_path):
     change = (
         solve_horizon(case.grid, p_kw, q_kvar, case.baseline.controls).current_a - case.baseline.current_a
     )
-    predicted = lindistflow(case.grid, case.baseline.controlled[0], currents=True).amps_per_kw @ (
-        p_kw - 1j * q_kvar
-    )
+    predicted = lindistflow(
+        case.grid, Unloaded(case.grid.feeder, case.baseline.controlled[0]), currents=True
+    ).amps_per_kw @ (p_kw - 1j * q_kvar)
     assert abs(predicted - change).max() < 0.03 * abs(change).max()
 
 

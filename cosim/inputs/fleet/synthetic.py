@@ -45,8 +45,8 @@ def deliverable_kwh(stays: pd.DataFrame, settings: FleetSettings, horizon: Horiz
 
 def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -> pd.DataFrame:
     """Complete stays that have `energy_kwh` from the grid: each EV arrives that far short of full."""
-    stored_kwh = stays["energy_kwh"] * settings.charge_efficiency
-    stated_kwh = stays.get("capacity_kwh", settings.capacity_kwh)
+    stored_kwh = stays["energy_kwh"].to_numpy() * settings.charge_efficiency
+    stated_kwh = np.asarray(stays.get("capacity_kwh", settings.capacity_kwh))
     capacity_kwh = np.maximum(stated_kwh, np.ceil(stored_kwh / (_FULL - _EMPTY)))
     charge_kw, full_kwh = rated_kw(stays, settings), (_FULL * capacity_kwh).round(6)
     enlarged = int((capacity_kwh > stated_kwh).sum())
@@ -56,18 +56,19 @@ def with_batteries(stays: pd.DataFrame, settings: FleetSettings, notes: Notes) -
         f"otherwise they hold {settings.capacity_kwh:g} kWh and charge at {settings.charge_kw:g} kW"
         + (f"; {enlarged} were enlarged to take their energy." if enlarged else ".")
     )
-    return stays.assign(
-        capacity_kwh=capacity_kwh,
-        initial_kwh=full_kwh - stored_kwh,
-        target_kwh=full_kwh,
-        min_kwh=np.minimum((_EMPTY * capacity_kwh).round(6), full_kwh - stored_kwh),
-        max_kwh=full_kwh,
-        charge_kw=charge_kw,
-        discharge_kw=charge_kw,
-        inverter_kva=np.round(_INVERTER_PER_KW * charge_kw, 6),
-        charge_efficiency=settings.charge_efficiency,
-        discharge_efficiency=settings.discharge_efficiency,
-    )
+    batteries = {
+        "capacity_kwh": capacity_kwh,
+        "initial_kwh": full_kwh - stored_kwh,
+        "target_kwh": full_kwh,
+        "min_kwh": np.minimum((_EMPTY * capacity_kwh).round(6), full_kwh - stored_kwh),
+        "max_kwh": full_kwh,
+        "charge_kw": charge_kw,
+        "discharge_kw": charge_kw,
+        "inverter_kva": np.round(_INVERTER_PER_KW * charge_kw, 6),
+        "charge_efficiency": settings.charge_efficiency,
+        "discharge_efficiency": settings.discharge_efficiency,
+    }
+    return pd.DataFrame({k: np.asarray(x) for k, x in {**stays, **batteries}.items()}, stays.index)
 
 
 def generated_fleet(

@@ -51,24 +51,15 @@ def read_fleet(
         fleet = (fleet_from_log if is_log else _from_table)(table, stays, settings, feeder, horizon, notes)
     else:
         fleet = generated_fleet(settings, feeder, horizon, notes)
-    if not settings.discharge:
-        fleet["discharge_kw"] = 0.0
-    fleet = fleet.reindex(
-        columns=[
-            "ev_id",
-            "node",
-            "arrival",
-            "departure",
-            *_FIGURES,
-            *_EFFICIENCIES,
-            "phases",
-            "min_current_a",
-        ]
-    )
-    fleet["phases"] = np.where(
-        fleet["node"] == "", fleet["phases"].fillna(1), phases_at(fleet["node"])
+    columns = {
+        x: fleet[x].to_numpy() for x in ("ev_id", "node", "arrival", "departure", *_FIGURES, *_EFFICIENCIES)
+    }
+    columns["discharge_kw"] = columns["discharge_kw"] * settings.discharge
+    phases, amps = (np.asarray(fleet.get(x, np.nan), float) for x in ("phases", "min_current_a"))
+    columns["phases"] = np.where(
+        columns["node"] == "", np.nan_to_num(phases, nan=1), phases_at(fleet["node"])
     ).astype(int)
-    return fleet.fillna({"min_current_a": settings.min_current_a}).reset_index(drop=True)
+    return pd.DataFrame(columns | {"min_current_a": np.nan_to_num(amps, nan=settings.min_current_a)})
 
 
 def _is_log(table: Table) -> bool:

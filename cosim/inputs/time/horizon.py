@@ -40,6 +40,8 @@ class Horizon:
 
     def wall(self, instants: np.ndarray) -> np.ndarray:
         """What the horizon's clock shows at these instants, in seconds since 1970."""
+        if self.zone is None:
+            return instants.astype(float)
         return _seconds(_index(instants).tz_localize("UTC").tz_convert(self.zone).tz_localize(None))
 
     def spelt(self, instants: np.ndarray) -> list[str]:
