@@ -54,6 +54,7 @@ class Load:
     shape: str  # "" when it has none
     fixed: bool  # it follows no shape
     voltage_exponents: tuple[float, float]  # P and Q vary as V to these powers
+    range_pu: tuple[float, float, float]  # Vlowpu, Vminpu and Vmaxpu: they do so between the last two
 
     @property
     def generates(self) -> bool:

@@ -29,8 +29,8 @@ class Jacobian:
         ]
         self._owner, plus, minus = np.array(owned, int).reshape(-1, 3).T
         self._legs = incidence(np.append(plus, chargers.plus), np.append(minus, chargers.minus), self._count)
-        exponents = np.array([load.voltage_exponents for load in feeder.loads]).reshape(-1, 2)[self._owner]
-        self._exponents = np.vstack([exponents, np.zeros((len(chargers.names), 2))]).T
+        models = [(x.leg_v, *x.range_pu, *x.voltage_exponents) for x in feeder.loads]
+        self._models = np.array(models).reshape(-1, 6)[self._owner].T
 
     def slopes(self, flow: Flow, step: int, site_kva: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """(m, S) r + jx of those rows of `read_out`, in a step in which the sites draw (S,) power."""
@@ -73,9 +73,22 @@ class Jacobian:
         adjoint = splu(jacobian.T, relax=1, panel_size=1).solve(np.vstack([wanted.real, wanted.imag]))
         return (amps_drawn_per_kw(grid, node_v).T @ (adjoint[:count] - 1j * adjoint[count:])).T
 
+    def _exponents(self, leg_v: np.ndarray) -> np.ndarray:
+        """(2, legs): the powers of voltage that the loads' P and Q go with just now.
+
+        Outside its range OpenDSS makes a load an impedance, and from Vminpu to Vlowpu its current falls linearly.
+        """
+        rated_v, low, least, most, *own = self._models
+        v_pu = leg_v / rated_v
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = (least ** (np.array(own) - 1) - low) / (least - low)
+            falling = 1 + slope * v_pu / (low + slope * (v_pu - low))
+        return np.select([(v_pu <= low) | (v_pu > most), v_pu <= least], [2.0, falling], own)
+
     def _devices(self, node_v: np.ndarray, power_va: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The change in drawn current per ΔV and per conj(ΔV), from I = conj(S(|V|) / V)."""
-        v, (alpha, beta) = self._legs @ node_v[:-1], self._exponents
+        v = self._legs @ node_v[:-1]
+        alpha, beta = np.pad(self._exponents(abs(v[: len(self._owner)])), ((0, 0), (0, len(v) - len(self._owner))))
         v = np.where(abs(v) > 1, v, np.inf)  # a switch has cut the leg off
         half_slope = (alpha * power_va.real - 1j * beta * power_va.imag) / 2
         direct, mirrored = half_slope / abs(v) ** 2, (half_slope - power_va.conj()) * (1 / v.conj()) ** 2

@@ -50,6 +50,7 @@ def loads(engine: Engine, order: np.ndarray, mode: str) -> tuple[Load, ...]:
                 shape=getattr(load, mode.title())().lower(),
                 fixed=int(load.Status()) == 1,
                 voltage_exponents=_voltage_exponents(load),
+                range_pu=(float(engine.Properties.Value("Vlowpu")), load.Vminpu(), load.Vmaxpu()),
             )
         )
     return tuple(found)

@@ -151,3 +151,14 @@ def test_what_a_regulator_measures_is_predicted(tmp_path):
     predicted = readings(case.grid.feeder, case.baseline) ** 2 - 100 * (case.sensors.real + case.sensors.imag)
     assert readings(case.grid.feeder, held.flow) < 0.995
     assert np.sqrt(predicted) == pytest.approx(readings(case.grid.feeder, held.flow), abs=3e-4)
+
+
+@pytest.mark.parametrize("model", ["1", "2", "5"])
+@pytest.mark.parametrize("edge", ["vminpu=0.99", "vminpu=0.6 vmaxpu=0.7", "vminpu=1 vlowpu=0.99"])
+def test_the_jacobian_knows_that_a_load_leaves_its_model_outside_its_range(tmp_path, model, edge):
+    load = f"New Load.big bus1=end.1 phases=1 kv=0.23 kw=40 pf=0.95 model={model} {edge} status=fixed\n"
+    case = case_of(write(tmp_path, SOURCE + LINE + load + BASES), {"horizon.steps": 1, "fleet.arrival": "12:00", "fleet.spread_hours": 0})
+    idle, points = np.zeros((1, 1)), case.grid.points
+    slope = Jacobian(case.grid).slopes(case.baseline, 0, idle[:, 0], np.arange(1))[0, 0].real
+    after = points.per_unit(solve_horizon(case.grid, idle + 0.01, idle).node_v)
+    assert 0.01 * slope == pytest.approx(case.baseline_pu[0, 0] ** 2 - after[0, 0] ** 2, rel=2e-3)
