@@ -20,7 +20,12 @@ def dead_bands(feeder: Feeder, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
     low = np.where(reading < 1 - band, 0, np.minimum(1 - (1 - _OF_BAND) * band, reading))
     high = np.where(reading > 1 + band, 2, np.maximum(1 + (1 - _OF_BAND) * band, reading))
     taps = flow.controls.taps_pu[[x.regulator for x in feeder.sensors]]
-    reach = np.where(np.diff(taps, prepend=np.full((len(taps), 1), np.nan)) != 0, _OF_BAND * band, 2)
+    turned = taps / np.column_stack([np.full(len(taps), np.nan), taps[:, :-1]])
+    reach = np.where(turned != 1, _OF_BAND * band, 2)
+    # A tap moves only if the reading at its old position is outside the band.
+    edge = (1 + _OF_BAND) * band
+    low = np.where(turned < 1, ((1 + edge) * turned).clip(low, reading), low)
+    high = np.where(turned > 1, ((1 - edge) * turned).clip(reading, high), high)
     return np.maximum(low, reading - reach), np.minimum(high, reading + reach)
 
 
