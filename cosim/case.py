@@ -1,7 +1,7 @@
 """From a scenario to a case: load the feeder, place the fleet, run the baseline, and linearise."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -25,10 +25,11 @@ from feeders.linear.unbalance import ThreePhaseBuses
 from feeders.model import Feeder, bus_of
 from feeders.opendss.diagnosis import cause_of_failure
 from feeders.opendss.loader import load_feeder
+from feeders.opendss.phases import moving_commands
 from feeders.opendss.powerflow import Flow, solve_horizon
 from feeders.opendss.series import Grid
 from feeders.opendss.shapes import Clock
-from feeders.points import place, watched_points
+from feeders.points import leg_name, parse_node, place, watched_points
 from validation.case import Case, Standard
 
 MAX_NODE_STEPS = 100_000_000
@@ -131,6 +132,13 @@ def with_fleet(base: BaseCase, table: pd.DataFrame, notes: Notes, progress: Prog
     return with_rated_in_reach(case) if scenario.foresight else case
 
 
+def moved_along(fleet: pd.DataFrame, feeder: Feeder, moved: dict[str, str]) -> pd.DataFrame:
+    """With the single-phase EVs on the new connections of their customers."""
+    legs = {x: parse_node(feeder.nodes, x) for x in set(fleet["node"])}
+    new = {x: moved.get(leg_name(feeder.nodes, own[0]), x) if len(own) == 1 else x for x, own in legs.items()}
+    return fleet.assign(node=fleet["node"].map(new))
+
+
 def with_margin(case: Case, margin_pu: float) -> Case:
     """With the voltage limits drawn in."""
     old, voltage = case.standard, case.problem.voltage
@@ -197,6 +205,21 @@ def build_forecast(
         operation.lookahead_hours,
         operation.measurements == "present",
     )
+
+
+Remodel = Callable[[dict[str, str]], tuple[Case, Forecast]]
+"""The file's case and its forecast, with some customers moved to other phases."""
+
+
+def remodelled(
+    scenario: Scenario, filed: BaseCase, fleet: pd.DataFrame, moved: dict[str, str]
+) -> tuple[Case, Forecast]:
+    """A `Remodel`, given the first three. The case has the scenario's margin."""
+    feeder, notes, progress = filed.grid.feeder, Notes(), Progress()
+    base = build_base(scenario, filed.horizon, notes, progress, moving_commands(feeder, moved))
+    case = with_fleet(base, moved_along(fleet, feeder, moved), notes, progress)
+    forecast = build_forecast(scenario, case, base.horizon, notes, progress)
+    return with_margin(case, scenario.limits.margin_pu), forecast
 
 
 def within_reach(per_kw: np.ndarray, site_kva: np.ndarray, baseline: Flow, standard: Standard) -> np.ndarray:

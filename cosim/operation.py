@@ -4,7 +4,7 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 
 from controllers.schedule import Schedule
-from cosim.case import Forecast, with_margin
+from cosim.case import Forecast, Remodel, with_margin
 from cosim.loops.controller import Controller
 from cosim.loops.correction import Corrected, correct_until_it_holds
 from cosim.loops.rolling import Log, plan_on, roll
@@ -24,6 +24,7 @@ class Cases:
     real: Case  # the same object, unless the scenario has a mismatch
     moved: dict[str, str]  # each wrong connection in the file, and the real one
     forecast: Forecast | None  # None with foresight
+    remodel: Remodel
 
 
 def operate(
@@ -43,7 +44,7 @@ def operate(
                 drawn = street.follow(None)
             return _ending_in(on_real(drawn), "none: each charger follows its own voltage", 1), None
         if forecast and scenario.operation.mode == "rolling":
-            drawn, log = roll(forecast, case, street, controller, max_rounds, progress)
+            drawn, log = roll(forecast, case, cases.remodel, street, controller, max_rounds, progress)
             controller.finish()
             change = f"what was applied, from new plans in {len(log.planned)} of {case.problem.steps} steps"
             return _ending_in(on_real(drawn), change, log.rounds), log

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from cosim.case import BaseCase, build_base, build_forecast, with_fleet
+from cosim.case import BaseCase, build_base, build_forecast, remodelled, with_fleet
 from cosim.control import UsersController, named_controller
 from cosim.errors import public_errors
 from cosim.inputs.fleet.table import read_fleet
@@ -175,4 +175,5 @@ def build_cases(
     case = with_fleet(base, fleet, notes, progress)
     plans_blind = not scenario.foresight and scenario.controller.name != "droop"
     forecast = build_forecast(scenario, case, base.horizon, notes, progress) if plans_blind else None
-    return Cases(case, real.case(case, fleet, progress), real.moved, forecast), fleet
+    remodel = partial(remodelled, scenario, base, fleet)
+    return Cases(case, real.case(case, fleet, progress), real.moved, forecast, remodel), fleet

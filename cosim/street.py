@@ -14,19 +14,17 @@ import pandas as pd
 from controllers.rules.droop import Curve, Terminals, fixed_point
 from controllers.rules.open_loop import uncontrolled
 from controllers.schedule import Schedule, as_kva, from_kva
-from cosim.case import BaseCase, build_base, with_fleet
+from cosim.case import BaseCase, build_base, moved_along, with_fleet
 from cosim.errors import public_errors
 from cosim.inputs.notes import Notes
 from cosim.progress import Progress
 from cosim.scenario.model import Scenario
 from feeders.opendss import mismatch
+from feeders.opendss.phases import moving_commands
 from feeders.opendss.powerflow import Circuit, built
-from feeders.points import leg_name, parse_node
 from validation.case import Case
 
-_GUARD_PU = (
-    0.01  # the width of the guard's curve where there is no margin, which it then has beyond the limits
-)
+_GUARD_PU = 0.01  # the width of the guard's curve where there is no margin. It then lies beyond the limits.
 _SOLVES, _SETTLED_KVA = 20, 1e-3  # for one step's fixed point, which takes about five
 
 
@@ -43,28 +41,18 @@ class RealBase:
         wrong, feeder = base.scenario.mismatch, base.grid.feeder
         if not wrong.of_the_feeder:
             return RealBase(base, {})
+        rng = np.random.default_rng([wrong.seed, 0])
         with public_errors():
-            edits, moved = (
-                mismatch.altered(feeder, wrong.impedance_scale, wrong.source_offset_pu),
-                dict[str, str](),
-            )
-            if wrong.wrong_phases:
-                more, moved = mismatch.on_other_phases(
-                    feeder, wrong.wrong_phases, np.random.default_rng([wrong.seed, 0])
-                )
-                edits += more
+            moved = mismatch.on_other_phases(feeder, wrong.wrong_phases, rng) if wrong.wrong_phases else {}
+            edits = mismatch.altered(feeder, wrong.impedance_scale, wrong.source_offset_pu)
+        edits += moving_commands(feeder, moved)
         return RealBase(build_base(base.scenario, base.horizon, Notes(), progress, edits), moved)
 
     def case(self, in_file: Case, fleet: pd.DataFrame, progress: Progress) -> Case:
         """With the fleet, whose EVs move with their customers."""
         if self.base.grid.feeder is in_file.grid.feeder:
             return in_file
-        nodes = in_file.grid.feeder.nodes
-        legs = {x: parse_node(nodes, x) for x in set(fleet["node"])}
-        real = {
-            x: self.moved.get(leg_name(nodes, own[0]), x) if len(own) == 1 else x for x, own in legs.items()
-        }
-        return with_fleet(self.base, fleet.assign(node=fleet["node"].map(real)), Notes(), progress)
+        return with_fleet(self.base, moved_along(fleet, in_file.grid.feeder, self.moved), Notes(), progress)
 
 
 class RealStreet:

@@ -15,7 +15,7 @@ from tests import data
 def pytest_collection_modifyitems(items):
     for item in items:
         if data.FOLDER is None and item.get_closest_marker("data"):
-            item.add_marker(pytest.mark.skip(f"set {data.VARIABLE} to the folder of test data"))
+            item.add_marker(pytest.mark.skip(data.REMEDY))
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """Short ways to run a scenario."""
 
+import pytest
+
 import cosim
+from tests import data
 
 
 def run(source, controller=None, **keys):
@@ -13,3 +16,8 @@ def run(source, controller=None, **keys):
 def targets_met(result):
     last = result.schedule.groupby("ev_id")["soc_kwh"].last()
     return bool((last[result.fleet["ev_id"]].to_numpy() >= result.fleet["target_kwh"] - 1e-4).all())
+
+
+def cases(*names):
+    """As parameters of a test, each marked if it needs the public data."""
+    return [pytest.param(x, marks=[pytest.mark.data] * data.needs_data(x)) for x in names]

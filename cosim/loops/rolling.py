@@ -1,7 +1,8 @@
 """Operation without foresight: one plan on the forecast, or a new one whenever the present calls for it."""
 
 import math
-from dataclasses import dataclass, field, replace
+from contextlib import closing
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Protocol
 
@@ -10,11 +11,12 @@ import numpy as np
 from controllers.errors import LinkError
 from controllers.problem.accuracy import ROOM_PU
 from controllers.schedule import Schedule, as_kva, from_kva
-from cosim.case import Forecast
+from cosim.case import Forecast, Remodel
+from cosim.loops.belief import Belief
 from cosim.loops.controller import Controller
 from cosim.loops.correction import Corrected, correct_until_it_holds, rounds
 from cosim.loops.linearisation import Linearisation
-from cosim.loops.window import Plant, Window, Windows, plant_of
+from cosim.loops.window import Window, Windows, plant_of
 from cosim.progress import Progress
 from validation.case import Case
 from validation.replay import Expected, Replay
@@ -29,6 +31,7 @@ class Log:
     planned: list[int] = field(default_factory=list)
     failed: dict[int, str] = field(default_factory=dict)  # with the reason
     rounds: int = 0
+    moved: dict[str, str] = field(default_factory=dict)  # connections that the readings put on another phase
 
 
 def in_order_of_arrival(case: Case) -> np.ndarray:
@@ -61,67 +64,58 @@ def plan_on(
 def roll(
     forecast: Forecast,
     case: Case,
+    remodel: Remodel,
     street: Street,
     controller: Controller,
     max_rounds: int,
     progress: Progress,
 ) -> tuple[Schedule, Log]:
     """At each step: look, plan again if that matters, and apply the step. Returns what the EVs drew."""
-    if not forecast.sees_present:  # then no trial may be on the true load
-        case = replace(case, grid=forecast.grid, baseline=forecast.baseline)
-    problem, order, windows = case.problem, in_order_of_arrival(case), Windows(case, forecast)
+    problem, order = case.problem, in_order_of_arrival(case)
     first, last = problem.fleet.first_step[order], problem.fleet.end_step[order]
     ahead = max(1, math.floor(min(forecast.lookahead_hours / problem.step_hours, problem.steps) + 1e-9))
     ahead, joins = ahead if controller.looks_ahead else problem.steps, first
     if forecast.arrivals_known:  # as soon as a plan can hold the whole stay, if it ever can
         joins = np.where(last - first <= ahead, last - ahead, first - ahead + 1)
     plans, drawn = np.zeros((2, *problem.available.shape), complex)
-    planned_to, withheld_kwh, offset_pu = np.zeros(len(order), int), np.zeros(len(order)), None
-    with plant_of(case, forecast) as plant:
-        planner = _Planner(controller, plant, max_rounds, progress)
+    planned_to, withheld_kwh = np.zeros(len(order), int), np.zeros(len(order))
+    with closing(Belief(case, forecast, remodel)) as belief:
+        planner = _Planner(controller, belief, max_rounds, progress)
         for step in range(problem.steps):
             progress.within = f"step {step + 1} of {problem.steps}"
             end = min(step + ahead, problem.steps)
             numbers = np.flatnonzero((joins <= step) & (step < last) & (first < last))
             if len(evs := order[numbers]):
                 before_kwh = withheld_kwh[evs]
-                withheld_kwh = (problem.soc_kwh(plans.real) - problem.soc_kwh(drawn.real))[:, step - 1] * (
-                    step > 0
-                )
-                window = windows.window(
-                    step, end, True, evs, plans[evs, :step].real, withheld_kwh[evs], offset_pu
-                )
+                if step:
+                    withheld_kwh = (problem.soc_kwh(plans.real) - problem.soc_kwh(drawn.real))[:, step - 1]
+                past = plans[evs, :step].real, withheld_kwh[evs], belief.offset_pu
+                window = belief.windows.window(step, end, True, evs, *past)
                 stale = (planned_to[numbers] < np.minimum(last[numbers], end)).any()
                 stale |= not np.allclose(before_kwh, withheld_kwh[evs], rtol=0, atol=1e-9)
-                plans[evs, step:end] = as_kva(
-                    planner.plan(window, numbers, from_kva(plans[evs, step:end]), stale)
-                )
+                standing = from_kva(plans[evs, step:end])
+                plans[evs, step:end] = as_kva(planner.plan(window, numbers, standing, stale))
                 planned_to[numbers] = end
             drawn[:, step], read_pu = street.run(step, plans[:, step], not forecast.sees_present)
-            moment = plant.apply(step, problem.at_sites(drawn[:, step : step + 1])[:, 0], read_pu is not None)
-            if moment and read_pu is not None:
-                offset_pu = np.nan_to_num(read_pu - case.grid.points.per_unit(moment.node_v))
-    progress.within = ""
+            if belief.learn(step, problem.at_sites(drawn[:, step : step + 1])[:, 0], read_pu):
+                planned_to[:] = 0
+    progress.within, planner.log.moved = "", belief.moved
     return from_kva(drawn), planner.log
 
 
 class _Planner:
     """Carries the model, and what the standing plan is known to do, from one window to the next."""
 
-    def __init__(self, controller: Controller, plant: Plant, max_rounds: int, progress: Progress) -> None:
-        self._controller, self._plant, self._max_rounds, self._progress = (
-            controller,
-            plant,
-            max_rounds,
-            progress,
-        )
+    def __init__(self, controller: Controller, belief: Belief, max_rounds: int, progress: Progress) -> None:
+        self._controller, self._belief = controller, belief
+        self._max_rounds, self._progress = max_rounds, progress
         self._model: tuple[int, Linearisation] | None = None  # each with the step at which it starts
         self._known: tuple[int, Replay] | None = None
         self.log = Log()
 
     def plan(self, window: Window, numbers: np.ndarray, standing: Schedule, stale: bool) -> Schedule:
         """`stale` says that the standing plan does not cover every EV, or does not fit an EV's charge."""
-        controller, solve = self._controller, partial(self._plant.replay, window)
+        controller, solve = self._controller, partial(self._belief.plant.replay, window)
         if not controller.heeds_network and not stale:
             return standing
         with self._progress.stage("replay"):
@@ -143,7 +137,7 @@ class _Planner:
         return best.schedule
 
     def _negotiated(self, window: Window, model: Linearisation, best: Replay | None) -> Replay | None:
-        solve, log = partial(self._plant.replay, window), self.log
+        solve, log = partial(self._belief.plant.replay, window), self.log
         try:
             for replay, better in rounds(
                 model, self._controller, solve, self._max_rounds, self._progress, best

@@ -17,9 +17,7 @@ from feeders.points import watched_points
 from validation.case import Case
 from validation.replay import Expected, Replay
 
-_OFFSET_HOURS = (
-    2.0  # over which an error that was read fades from the plan: about how long a home's load persists
-)
+_OFFSET_HOURS = 2.0  # over which an error that was read fades from the plan, as a home's load does
 
 
 @dataclass(frozen=True)
@@ -42,6 +40,11 @@ class Windows:
         self._truth, self._forecast, self._grid = truth, forecast, forecast.grid
         self._sites, self._points, self._rated = np.empty((3, 0), int)
 
+    def turn_to(self, truth: Case, forecast: Forecast) -> None:
+        """Go on with another model of the same points and sites."""
+        self._truth, self._forecast = truth, forecast
+        self._cut_to_known()
+
     def window(
         self,
         start: int,
@@ -52,9 +55,9 @@ class Windows:
         withheld_kwh: np.ndarray | float = 0,
         offset_pu: np.ndarray | None = None,
     ) -> Window:
-        """Those EVs were to draw `past_kw` before `start`, and stored so much less. The whole case's (K,)
-        points
-        were last read so far above the circuit's voltages.
+        """Those EVs were to draw `past_kw` before `start`, and stored so much less.
+
+        The whole case's (K,) points were last read so far above the circuit's voltages.
         """
         truth, forecast, whole = self._truth, self._forecast, self._truth.problem
         self._learn_of(whole.site[evs])
@@ -99,9 +102,12 @@ class Windows:
         return Window(case, start, measured, evs, self._sites, sources, np.zeros(len(evs)) + withheld_kwh)
 
     def _learn_of(self, sites: np.ndarray) -> None:
-        if len(known := _extended(self._sites, sites)) == len(self._sites):
-            return
-        grid, voltage, self._sites = self._truth.grid, self._truth.problem.voltage, known
+        if len(known := _extended(self._sites, sites)) > len(self._sites):
+            self._sites = known
+            self._cut_to_known()
+
+    def _cut_to_known(self) -> None:
+        grid, voltage, known = self._truth.grid, self._truth.problem.voltage, self._sites
         own, row = grid.sites.only(known), {name: i for i, name in enumerate(grid.points.keys)}
         points = watched_points(grid.feeder, own, self._truth.standard.everywhere)
         self._points = _extended(self._points, np.array([row[x] for x in points.keys]))
@@ -117,7 +123,7 @@ class Plant:
     """The true circuit, which moves on only with `apply`, and the forecast's, which starts from its state."""
 
     def __init__(self, true: Circuit, believed: Circuit, sites: int) -> None:
-        self._true, self._believed, self._sites, self._state = true, believed, sites, true.state()
+        self._true, self._believed, self._sites, self.state = true, believed, sites, true.state()
         self._solved: dict[int, tuple[int, np.ndarray, Moment]] = {}  # by step: source, (S,) power, result
 
     def replay(self, window: Window, schedule: Schedule, expected: Expected) -> Replay:
@@ -129,10 +135,10 @@ class Plant:
         due = ~fresh & self._doubtful(case, (site_kva - powers)[window.sites], expected)
         if not window.measured:
             due[:] = True
-        elif self._state.commands or not fresh[0]:
+        elif self.state.commands or not fresh[0]:
             solved[0], fresh[0], due[0] = self._try(window.start, site_kva[:, 0]), True, False
         if due.any():
-            self._believed.restore(self._true.state() if window.measured else self._state)
+            self._believed.restore(self._true.state() if window.measured else self.state)
         for t in np.flatnonzero(due).tolist():
             self._believed.draw(source := int(window.sources[t]), site_kva[:, t])
             solved[t] = self._believed.solve(source)
@@ -171,7 +177,7 @@ class Plant:
         return site_kva
 
     def _try(self, step: int, site_kva: np.ndarray) -> Moment:
-        self._true.restore(self._state)
+        self._true.restore(self.state)
         self._true.draw(step, site_kva)
         return self._true.solve(step)
 
@@ -181,9 +187,9 @@ class Plant:
         It is solved if it is to be `read`, or moves a control.
         """
         self._solved.pop(step, None)
-        if not (read or self._state.commands):
+        if not (read or self.state.commands):
             return None
-        moment, self._state = self._try(step, site_kva), self._true.state()
+        moment, self.state = self._try(step, site_kva), self._true.state()
         return moment
 
 

@@ -30,6 +30,11 @@ def operated(
             f"{some(spans(case.times, np.array(list(failed))))}. The first reason: "
             f"{next(iter(failed.values()))}"
         )
+    if log and log.moved:
+        found = some([f"{old} is on {new}" for old, new in log.moved.items()])
+        notes.warnings.append(
+            f"The readings put {len(log.moved)} customers on another phase than the file: {found}."
+        )
     with progress.stage("foresight"):
         objective = _with_foresight(run, plugins)
     believed_pu = run.in_file.grid.points.per_unit(forecast.as_used(log is not None).node_v)

@@ -76,7 +76,8 @@ class Jacobian:
     def _exponents(self, leg_v: np.ndarray) -> np.ndarray:
         """(2, legs): the powers of voltage that the loads' P and Q go with just now.
 
-        Outside its range OpenDSS makes a load an impedance, and from Vminpu to Vlowpu its current falls linearly.
+        Outside its range OpenDSS makes a load an impedance, and from Vminpu to Vlowpu its current falls
+        linearly.
         """
         rated_v, low, least, most, *own = self._models
         v_pu = leg_v / rated_v
@@ -88,7 +89,9 @@ class Jacobian:
     def _devices(self, node_v: np.ndarray, power_va: np.ndarray) -> tuple[sparse.csr_array, sparse.csr_array]:
         """The change in drawn current per ΔV and per conj(ΔV), from I = conj(S(|V|) / V)."""
         v = self._legs @ node_v[:-1]
-        alpha, beta = np.pad(self._exponents(abs(v[: len(self._owner)])), ((0, 0), (0, len(v) - len(self._owner))))
+        alpha, beta = np.pad(
+            self._exponents(abs(v[: len(self._owner)])), ((0, 0), (0, len(v) - len(self._owner)))
+        )
         v = np.where(abs(v) > 1, v, np.inf)  # a switch has cut the leg off
         half_slope = (alpha * power_va.real - 1j * beta * power_va.imag) / 2
         direct, mirrored = half_slope / abs(v) ** 2, (half_slope - power_va.conj()) * (1 / v.conj()) ** 2

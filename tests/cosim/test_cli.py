@@ -110,10 +110,12 @@ def test_inspect(cli):
     assert "3,466 kW" in cli("inspect", "builtin:ieee13").stdout
 
 
-def test_init_writes_a_scenario_with_the_defaults_and_overwrites_nothing(cli, tmp_path):
+def test_init_writes_a_scenario_for_ordinary_chargers_and_overwrites_nothing(cli, tmp_path):
     master = write(tmp_path, SMALL, "my feeder/master.dss")
     assert cli("init", master).exit_code == 0
-    assert cosim.load_scenario("scenario.toml") == cosim.load_scenario(master)
+    written, defaults = cosim.load_scenario("scenario.toml"), cosim.load_scenario(master)
+    assert (written.fleet.discharge, written.fleet.reactive, written.fleet.min_current_a) == (False, False, 6)
+    assert written.model_copy(update={"fleet": defaults.fleet, "limits": defaults.limits}) == defaults
     assert cli("init").exit_code == 2
 
 

@@ -16,7 +16,7 @@ import pytest
 
 import cosim
 from tests import data
-from tests.runs import run
+from tests.runs import cases, run
 
 FEEDER = "builtin:two-node-weak"
 SIX = {"fleet__count": 6, "fleet__charge_kw": 150, "fleet__capacity_kwh": 900, "fleet__energy_kwh": 200}
@@ -29,9 +29,9 @@ def assert_same(one, other):
 
 
 @pytest.mark.parametrize("graph", ["complete", "random:6"])
-@pytest.mark.parametrize("name", ["two-node-weak", pytest.param("european-lv", marks=pytest.mark.data)])
+@pytest.mark.parametrize("name", cases("two-node-weak", "lv-test-case"))
 def test_three_processes_do_exactly_as_memory_does(name, graph):
-    source, keys = name if name == "two-node-weak" else data.case_file(name), {"controller__graph": graph}
+    source, keys = data.case_file(name), {"controller__graph": graph}
     assert_same(
         run(source, **keys), run(source, **keys, controller__transport="helics", controller__processes=3)
     )

@@ -1,4 +1,4 @@
-"""The reference cases, and other people's files as they were published."""
+"""Other people's files as they were published."""
 
 import pytest
 
@@ -10,74 +10,20 @@ pytestmark = pytest.mark.data
 
 AEMO = "prices/aemo/PRICE_AND_DEMAND_202410_TAS1.csv"
 NORWAY = "sessions/norway/Dataset 1_EV charging reports.csv"
-HARD = ("two-node-weak", "european-lv")
 
 
-def run_case(name, /, **controller):
-    overrides = {f"controller.{key}": value for key, value in controller.items()}
-    return cosim.run(cosim.load_scenario(data.case_file(name), overrides)).summary
-
-
-def assert_met(summary, name):
-    assert summary.verdict == "pass"
-    assert data.above(summary.objective, data.REFERENCES[name]) <= 0.002
-
-
-@pytest.mark.parametrize("name", data.REFERENCES)
-def test_the_default_controller_meets_each_reference(name):
-    assert_met(run_case(name), name)
-
-
-@pytest.mark.parametrize("name", ["european-lv", "ieee13"])
-def test_central_meets_the_reference(name):
-    assert_met(cosim.run(data.case_file(name), "central").summary, name)
-
-
-@pytest.mark.parametrize("name", HARD)
-@pytest.mark.parametrize(
-    "keys",
-    [{"graph": "feeder"}, {"graph": "random:6", "loss_probability": 0.2}],
-    ids=str,
-)
-def test_sparse_and_lossy_graphs_meet_the_reference(name, keys):
-    assert_met(run_case(name, **keys), name)
-
-
-@pytest.mark.parametrize("name", HARD)
-def test_passes_with_agents_gone(name):
-    summary = run_case(name, graph="random:6", failures=[{"share": 0.05, "at": 10}])
-    assert summary.verdict == "pass" and len(summary.communication.cut_off) >= 0.05 * summary.ev_count
-
-
-@pytest.mark.parametrize(
-    ("name", "graph", "most"),
-    [
-        (HARD[0], "complete", 17),
-        (HARD[1], "complete", 22),
-        (HARD[0], "random:6", 35),
-        (HARD[1], "random:6", 180),
-    ],
-)
-def test_everything_that_is_sent_is_few_transmissions_and_far_fewer_than_admms(name, graph, most):
-    ours, plain = (run_case(name, graph=graph, name=x) for x in ("cc-admm", "admm"))
-    assert_met(ours, name)
-    assert ours.communication.transmissions <= min(
-        most * ours.ev_count, 0.7 * plain.communication.transmissions
-    )
-
-
-def test_censoring_saves_broadcasts_and_bytes_on_european_lv():
-    plain = cosim.run(data.case_file("european-lv"), "admm").summary
-    ours = run_case("european-lv").communication
-    assert ours.broadcasts <= 0.3 * plain.communication.broadcasts
-    assert ours.bytes <= 0.01 * plain.communication.broadcasts * 8 * 2 * plain.voltage.points * 48
-
-
-@pytest.mark.parametrize(
-    "name", ["IEEE 13", "IEEE 37", "IEEE 123", "CSIRO J", "CSIRO W", "No bases", "SMART-DS"]
-)
+@pytest.mark.parametrize("name", ["IEEE 13", "IEEE 37", "IEEE 123", "CSIRO J", "CSIRO W", "SMART-DS"])
 def test_a_published_feeder_passes_with_no_settings(name):
     assert cosim.run(data.master(name)).summary.verdict == "pass"
+
+
+def test_a_script_without_bases_is_judged_on_its_customers_rating():
+    """Its 433 V winding puts 250 V on customers who are rated 230 V."""
+    voltage = cosim.run(data.master("No bases")).summary.voltage
+    assert (
+        voltage.baseline_violation_pu == pytest.approx(250 / 230 - 1.05, abs=0.002)
+        and voltage.harm_pu <= 1e-4
+    )
 
 
 def test_aemo_stamps_mark_the_end_of_the_interval():

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.outputs import folders, keeping
+from cosim.outputs import folders, input_copies
 from tests.circuits import BASES, LINE, LOAD, SOURCE, write
 from tests.runs import run
 
@@ -49,7 +49,7 @@ def test_moved_and_without_its_inputs_it_runs_to_the_same_result(tmp_path, forec
 
 def test_an_input_that_is_too_large_leaves_its_checksum(tmp_path, monkeypatch):
     master, keys = inputs(tmp_path)
-    monkeypatch.setattr(keeping, "MAX_KEPT_BYTES", 1500)
+    monkeypatch.setattr(input_copies, "MAX_KEPT_BYTES", 1500)
     result = run(master, "uncontrolled", **keys)
     out = result.save(tmp_path / "out", report=False).parent
     assert any("load.file is too large to keep" in x for x in result.summary.warnings)

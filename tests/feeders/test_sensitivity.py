@@ -157,7 +157,10 @@ def test_what_a_regulator_measures_is_predicted(tmp_path):
 @pytest.mark.parametrize("edge", ["vminpu=0.99", "vminpu=0.6 vmaxpu=0.7", "vminpu=1 vlowpu=0.99"])
 def test_the_jacobian_knows_that_a_load_leaves_its_model_outside_its_range(tmp_path, model, edge):
     load = f"New Load.big bus1=end.1 phases=1 kv=0.23 kw=40 pf=0.95 model={model} {edge} status=fixed\n"
-    case = case_of(write(tmp_path, SOURCE + LINE + load + BASES), {"horizon.steps": 1, "fleet.arrival": "12:00", "fleet.spread_hours": 0})
+    case = case_of(
+        write(tmp_path, SOURCE + LINE + load + BASES),
+        {"horizon.steps": 1, "fleet.arrival": "12:00", "fleet.spread_hours": 0},
+    )
     idle, points = np.zeros((1, 1)), case.grid.points
     slope = Jacobian(case.grid).slopes(case.baseline, 0, idle[:, 0], np.arange(1))[0, 0].real
     after = points.per_unit(solve_horizon(case.grid, idle + 0.01, idle).node_v)
