@@ -14,6 +14,19 @@ LINE = "New Line.main bus1=head bus2=end r1=0.1 x1=0.03 r0=0.3 x0=0.1 c1=0 c0=0 
 LOAD = "New Load.home bus1=end.1 phases=1 kv=0.23094 kw=5 kvar=1 vminpu=0.5\n"
 BASES = "Set VoltageBases=[0.4]\nCalcVoltageBases\n"
 SMALL = SOURCE + LINE + LOAD + BASES
+HOMES = "".join(
+    f"New Load.{bus}{i} bus1={bus}.{i} phases=1 kv=0.23094 kw=1 kvar=0.2 vminpu=0.5 vmaxpu=1.5 status=fixed\n"
+    for bus in ("end", "far")
+    for i in (1, 2, 3)
+)
+STREET = (
+    SOURCE
+    + LINE
+    + LINE.replace("main", "on").replace("=end", "=far").replace("=head", "=end")
+    + HOMES
+    + BASES
+)
+"""Six homes with a constant load, on two buses."""
 
 
 def write(folder, text, name="master.dss", encoding="utf-8"):

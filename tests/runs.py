@@ -5,6 +5,8 @@ import pytest
 import cosim
 from tests import data
 
+ORDINARY = {"fleet__discharge": False, "fleet__reactive": False}
+
 
 def run(source, controller=None, **keys):
     """A key's point is written as two underscores."""
@@ -21,3 +23,8 @@ def targets_met(result):
 def cases(*names):
     """As parameters of a test, each marked if it needs the public data."""
     return [pytest.param(x, marks=[pytest.mark.data] * data.needs_data(x)) for x in names]
+
+
+def by_ev(result, column="p_kw"):
+    """(N, T)."""
+    return result.schedule[column].to_numpy().reshape(len(result.fleet), -1)

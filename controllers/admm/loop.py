@@ -103,9 +103,7 @@ class Admm:
 
     @property
     def agreed(self) -> bool:
-        """Whether the last round ended by the duality gap, or after a fixed count with plans that do no
-        harm.
-        """
+        """Whether the last round ended by the duality gap, or after a fixed count with feasible plans."""
         return self.record.converged[-1] or (not self._settings.stop_early and self.operator.within_limits)
 
     def _negotiate(self, problem: Problem) -> Schedule:

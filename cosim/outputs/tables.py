@@ -79,7 +79,7 @@ def shadow_prices(case: Case, linear: tuple[Problem, np.ndarray, np.ndarray] | N
             x * (PU_PER_LOADING if names[g // 2] == "loading" else 1),
         )
         for t, g, k, x in zip(
-            step.tolist(), group.tolist(), place.tolist(), multipliers.tolist(), strict=True
+            step.tolist(), group.tolist(), place.tolist(), multipliers.round(9).tolist(), strict=True
         )
         if x > 0 and g < 2 * len(names)
     ]

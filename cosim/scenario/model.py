@@ -351,10 +351,7 @@ class OperationSettings(Section):
 
 
 class MismatchSettings(Section):
-    """How the real feeder differs from its file.
-
-    Controllers plan on the file; the verdict is on the real one.
-    """
+    """How the real feeder differs from its file. Controllers plan on the file, and the verdict does not."""
 
     impedance_scale: float = key(1.0, "Of every line's length.", gt=0, le=100)
     wrong_phases: float = key(

@@ -122,9 +122,10 @@ class Operator:
 
     @property
     def within_limits(self) -> bool:
-        """Whether the last plans that it saw do no harm, as far as the model can tell."""
+        """Whether the last plans that it saw exceed no limit by more than the multipliers account for."""
         now = Evaluation(self._side.limits, self._registry.site_kva, self._now)
-        return bool((now.slack_pu <= self._side.accuracy_pu)[::2][self._side.penalty.linear[::2] > 0].all())
+        allowed_pu = (1 + OF_SLACK) * self._slack_pu() + self._side.accuracy_pu
+        return bool((now.slack_pu <= allowed_pu)[self._side.penalty.linear > 0].all())
 
     def _interval(self, iteration: int) -> int:
         """Between reviews. Where plans are overheard a review is free, so it comes once all have had their
