@@ -34,3 +34,9 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
 def share(part: float, whole: float) -> str:
     """As a ratio."""
     return f"{part / whole:.2f}"
+
+
+def harm(summary: cosim.Summary) -> str:
+    """With the least that is proven for every schedule, if any is."""
+    least = f" (at least {summary.forced_harm.harm_pu:.4f})" if summary.forced_harm else ""
+    return f"{summary.voltage.harm_pu:.4f}{least}"

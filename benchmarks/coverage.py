@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import cosim
-from benchmarks.common import share, table
+from benchmarks.common import harm, table
 from benchmarks.processes import whole_run
 from tests import data
 from tests.circuits import random_scenario
@@ -14,62 +14,43 @@ from tests.circuits import random_scenario
 _RANDOM_FEEDERS, _LARGE = 24, "8500-node"
 
 
-def _harm(summary: cosim.Summary) -> str:
-    """With the least that is proven for every schedule, if any is."""
-    least = f" (at least {summary.forced_harm.harm_pu:.4f})" if summary.forced_harm else ""
-    return f"{summary.voltage.harm_pu:.4f}{least}"
-
-
 def feeders() -> str:
     """Every published feeder but the 8500-node ones from its untouched master file, with no settings."""
     rows = []
     for name in (x for x in data.MASTERS if not x.startswith(_LARGE)):
-        before, now = (whole_run(data.master(name), first_release=x) for x in (True, False))
+        now = whole_run(data.master(name))
         x = now.summary
         content = cosim.run(cosim.load_scenario(data.master(name), {"limits.existing": "no-worse"})).summary
         figures = (x.voltage.model_error_pu, x.voltage.baseline_violation_pu, x.voltage.violation_pu)
-        outcome = x.verdict, x.voltage.rounds, *(f"{y:.4f}" for y in figures), _harm(x)
-        times = round(now.seconds), share(now.seconds, before.seconds)
+        outcome = x.verdict, x.voltage.rounds, *(f"{y:.4f}" for y in figures), harm(x)
         rows.append(
-            (name, x.feeder.nodes, x.ev_count, *outcome, *times, content.verdict, f"{content.objective:.2f}")
+            (
+                name,
+                x.feeder.nodes,
+                x.ev_count,
+                *outcome,
+                round(now.seconds),
+                content.verdict,
+                f"{content.objective:.2f}",
+            )
         )
     return table(
         "feeder | nodes | EVs | verdict | rounds | model error | violation without EVs | with them | harm | "
-        "seconds | of the first release's | `no-worse` | its objective",
+        "seconds | `no-worse` | its objective",
         rows,
     )
 
 
 def large() -> str:
-    """The 8500-node feeder. The first release, which has no `no-worse`, runs with its defaults."""
-    content, held = "limits.existing=no-worse", "replay.controls=held"
-    runs = [
-        (x, "live", [[], [content]] if "Run" not in x else [[]]) for x in data.MASTERS if x.startswith(_LARGE)
-    ]
+    """The 8500-node feeder."""
     rows = []
-    for name, controls, variants in (*runs, (_LARGE, "held", [[content]])):
-        keys = [held] * (controls == "held")
-        before = whole_run(data.master(name), *keys, first_release=True)
-        for more in variants:
-            now = whole_run(data.master(name), *keys, *more)
+    for name in (_LARGE, f"{_LARGE}, unbalanced"):
+        for existing in ("fail", "no-worse"):
+            now = whole_run(data.master(name), f"limits.existing={existing}")
             x = now.summary
-            outcome = x.verdict, x.voltage.rounds, f"{x.voltage.violation_pu:.4f}", _harm(x)
-            sizes = round(now.seconds), share(now.seconds, before.seconds), f"{now.peak_gb:.2f}"
-            rows.append((name, controls, f"`{x.existing}`", *outcome, *sizes))
-            print(*rows[-1], flush=True)
-    return table(
-        "feeder | controls | `limits.existing` | verdict | rounds | violation | harm | seconds | "
-        "of the first release's | peak GB",
-        rows,
-    )
-
-
-def four_bus() -> str:
-    """A network that is outside its limits, and whose few EVs can make it much worse."""
-    names = ("uncontrolled", "price-only", "central", "cc-admm")
-    runs = {x: cosim.run("pandapower:simple_four_bus_system", x).summary for x in names}
-    rows = [(f"`{name}`", f"{x.voltage.violation_pu:.4f}", _harm(x)) for name, x in runs.items()]
-    return table("controller | violation | harm", rows)
+            outcome = x.verdict, x.voltage.rounds, f"{x.voltage.violation_pu:.4f}", harm(x)
+            rows.append((name, f"`{existing}`", *outcome, round(now.seconds), f"{now.peak_gb:.2f}"))
+    return table("feeder | `limits.existing` | verdict | rounds | violation | harm | seconds | peak GB", rows)
 
 
 def pandapower() -> str:

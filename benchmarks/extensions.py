@@ -1,4 +1,4 @@
-"""Thermal limits, battery losses and unreliable links."""
+"""Battery losses and unreliable links."""
 
 from dataclasses import replace
 from typing import Any
@@ -11,24 +11,6 @@ from cosim.inputs.series.prices import read_prices
 from cosim.inputs.time.horizon import make_horizon
 from tests import data
 from tests.problems import assert_own_limits, negotiated, random_problem, reference_optimum
-
-
-def thermal() -> str:
-    """european-lv with its ratings enforced, and its transformer derated to 400 kVA."""
-    limits = {"limits.thermal": True, "limits.ratings": {"transformer.tr1": 400}}
-    runs = {name: run_case("european-lv", name, limits) for name in ("central", "cc-admm")}
-    best = runs["central"].objective
-    rows = [
-        (
-            f"`{name}`",
-            x.verdict,
-            f"{x.thermal.max_loading:.2%}",
-            f"{data.above(x.objective, best):+.3%}",
-            x.communication.iterations,
-        )
-        for name, x in runs.items()
-    ]
-    return table("controller | verdict | highest loading | above `central` | iterations", rows)
 
 
 def efficiency() -> str:
@@ -55,14 +37,14 @@ def efficiency() -> str:
 
 
 def links() -> str:
-    """The hard cases on random:6, with messages lost or agents gone."""
+    """Two cases on random:6, with messages lost or agents gone."""
     faults: dict[str, dict[str, Any]] = {
         "20% lost, plain algorithm": {"loss_probability": 0.2, "beacons": False, "max_iterations": 1000},
         "20% lost, with beacons": {"loss_probability": 0.2},
         "5% of agents gone at iteration 10": {"failures": [{"share": 0.05, "at": 10}]},
     }
     rows = []
-    for name in ("two-node-weak", "european-lv"):
+    for name in ("two-node-weak", "lv-test-case"):
         for label, keys in faults.items():
             x = run_case(
                 name, "cc-admm", {f"controller.{k}": v for k, v in {"graph": "random:6", **keys}.items()}

@@ -1,13 +1,8 @@
-"""Whole `cosim run` processes, of this release and of the first, with their time and memory."""
+"""Whole `cosim run` processes, with their time and memory."""
 
-import atexit
-import io
 import json
 import os
-import shutil
-import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from contextlib import suppress
@@ -19,8 +14,7 @@ import psutil
 
 import cosim
 
-FIRST_RELEASE = "a78c11b"
-_ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[1]
 _MOST_GB, _LOOK_SECONDS = 8, 0.1
 
 
@@ -34,18 +28,9 @@ class Measured:
 
 
 @cache
-def _code(first_release: bool) -> Path:
-    """The folder to import from, with its bytecode and solver compiled."""
-    folder = Path(tempfile.mkdtemp()) if first_release else _ROOT
-    if first_release:
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        archive = subprocess.run(
-            ["git", "archive", FIRST_RELEASE], cwd=_ROOT, capture_output=True, check=True
-        )
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder, filter="data")
-    _measure(folder, ["two-node-weak"])
-    return folder
+def _compile(code: Path) -> None:
+    """Its bytecode and its solver."""
+    _measure(code, ["two-node-weak"])
 
 
 def _gigabytes(process: psutil.Process) -> float:
@@ -73,13 +58,14 @@ def _measure(code: Path, words: list[str]) -> Measured:
         return Measured(seconds, peak_gb, cosim.Summary.model_validate(json.loads(summary.read_bytes())))
 
 
-def whole_run(source: str, *settings: str, first_release: bool = False, report: bool = True) -> Measured:
+def whole_run(source: str, *settings: str, report: bool = True, code: Path = ROOT) -> Measured:
     """Each setting is `key=value`."""
     words = [
         source,
         *(x for setting in settings for x in ("--set", setting)),
         *["--no-report"] * (not report),
     ]
-    measured = _measure(_code(first_release), words)
-    print(*words, "(first release)" * first_release, f"{measured.seconds:.1f} s", flush=True)
+    _compile(code)
+    measured = _measure(code, words)
+    print(*words, f"{measured.seconds:.1f} s", flush=True)
     return measured

@@ -1,7 +1,6 @@
 """Larger scenarios, made in a scratch folder from the reference cases."""
 
 import re
-import tomllib
 from pathlib import Path
 
 import pandas as pd
@@ -11,16 +10,6 @@ from feeders.opendss.loader import locate
 from tests import data
 
 
-def _tables(name: str) -> dict[str, dict[str, object]]:
-    """The case, with absolute paths."""
-    path = Path(data.case_file(name))
-    tables = tomllib.loads(path.read_text())
-    for table in tables.values():
-        for key in {"file", "source"} & set(table):
-            table[key] = table[key] if ":" in table[key] else str((path.parent / table[key]).resolve())
-    return tables
-
-
 def _written(tables: dict[str, dict[str, object]], folder: Path) -> str:
     (folder / "scenario.toml").write_text(tomli_w.dumps(tables))
     return str(folder / "scenario.toml")
@@ -28,7 +17,7 @@ def _written(tables: dict[str, dict[str, object]], folder: Path) -> str:
 
 def repeated(name: str, days: int, folder: Path) -> str:
     """The case with its prices and stays on each of some days. Its load file's days take turns."""
-    tables = _tables(name)
+    tables = data.tables(name)
     tables["horizon"]["steps"] = 48 * days
     for table, columns in (("load", ["time"]), ("tariff", ["time"]), ("fleet", ["arrival", "departure"])):
         once = pd.read_csv(tables[table]["file"], parse_dates=columns)
@@ -43,7 +32,7 @@ def repeated(name: str, days: int, folder: Path) -> str:
 
 def scaled(copies: int, folder: Path) -> str:
     """two-node-weak with its fleet and its load copied, on a line that is stronger by the same factor."""
-    tables = _tables("two-node-weak")
+    tables = data.tables("two-node-weak")
     script = Path(locate(str(tables["feeder"]["source"]))).read_text()
     script = re.sub(r"(?i)\b(length)=([\d.]+)", lambda x: f"{x[1]}={float(x[2]) / copies}", script)
     script = re.sub(

@@ -14,11 +14,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import table, timed
 from controllers.admm.record import Iteration
-from controllers.local.solver import LocalSolver, Penalty, Pull
-from controllers.problem.constraints import every_voltage_key, rows_for, unpacked
+from controllers.local.solver import Hinge, LocalSolver, NetworkTerms
+from controllers.problem.constraints import Evaluation, every_voltage_key, named, sensitivities
 from controllers.problem.coupling import Coupling
 from controllers.problem.statement import Problem
-from cosim.studies.runner import run_study
+from cosim import run_study
 from tests import data
 from tests.circuits import case_of
 from tests.problems import negotiation
@@ -27,15 +27,16 @@ from tests.problems import negotiation
 def local_solver() -> str:
     """The paper's local problem in its first iteration: 48 steps and 576 rows. One thread each."""
     problem = case_of("paper-1").problem
-    keys, count = every_voltage_key(*problem.voltage.baseline_sq.shape), len(problem.fleet)
-    step, (by_site, bound) = unpacked(keys)[0], rows_for(problem.limits, keys, problem.voltage.r.shape[1])
-    weight, offset = np.full(len(keys), 1 / (2 * 25 * (count - 1))), np.tile(-bound / count, (count, 1))
-    penalty = Penalty(
-        Coupling(step, sparse.csr_array(by_site), problem.steps), weight, np.ones(count), offset
-    )
+    limits, count = problem.voltage, len(problem.fleet)
+    keys = every_voltage_key(limits, *limits.baseline_sq.shape)
+    step, by_site = named(keys).step, sensitivities(problem.limits, keys, limits.r.shape[1])
+    idle = Evaluation(problem.limits, np.zeros((limits.r.shape[1], problem.steps), complex)).of(keys)
+    weight, offset = np.full(len(keys), 1 / (2 * 25 * (count - 1))), np.tile(idle / count, (count, 1))
+    rows = Coupling(step, sparse.csr_array(by_site), problem.steps, named(keys).group)
 
     def ours() -> np.ndarray:
-        return LocalSolver(problem, problem.site).against(Pull(penalty=penalty)).real
+        terms = NetworkTerms(hinge=Hinge(rows, weight, np.ones(count), offset))
+        return LocalSolver(problem, problem.site).against(terms).real
 
     with patch.object(numba.config, "NUMBA_NUM_THREADS", 1):
         p_kw, our_seconds = ours(), np.median([timed(ours)[0] for _ in range(20)]) / count
@@ -108,7 +109,7 @@ def _negotiate(problem: Problem, optimum: float) -> int:
 def central() -> str:
     """The first round's linear problem: `cc-admm` against one plain solve."""
     rows = []
-    for name in ("european-lv", "ieee123"):
+    for name in ("two-node-weak", "lv-test-case"):
         problem = case_of(data.case_file(name)).problem
         theirs, optimum = timed(partial(_plain_optimum, problem))
         _negotiate(problem, optimum)  # loads the compiled code

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 import cosim
 from benchmarks.common import DOCS, run_case, table
+from controllers.admm.loop import TURN_SHARE
 from controllers.admm.messages import plans
 from controllers.central import Central
 from controllers.links.wire import HEADER_BYTES, Kind
@@ -16,37 +17,42 @@ from tests.circuits import case_of
 from tests.problems import negotiation
 from validation.report.drawing import BLUE, ORANGE, legend_above, log_axis, new_figure, rendered
 
-_HARD = ("two-node-weak", "european-lv")
+_HARD = ("two-node-weak", "lv-test-case")
+_SENT = "transmissions per EV | broadcasts per EV | deliveries per EV | kB | lockstep turns | iterations"
 
 
 def cases() -> str:
-    """Each reference case under `admm` and `cc-admm`, and the two hard ones on sparse graphs."""
+    """Each reference case under `admm` and `cc-admm`, and the two in which limits bind hardest on sparse
+    graphs.
+    """
     rows = []
     for name, reference in data.REFERENCES.items():
         for graph in ("complete", "random:6", "feeder") if name in _HARD else ("complete",):
-            runs = {x: run_case(name, x, {"controller.graph": graph}) for x in ("admm", "cc-admm")}
-            plain = runs["admm"].communication
-            for controller, x in runs.items():
-                talk = x.communication
-                sent = (
-                    *(
-                        f"{talk.transmissions / x.ev_count:.1f}",
-                        f"{talk.transmissions / plain.transmissions:.0%}",
-                    ),
-                    *(round(talk.total_bytes / 1000), f"{talk.total_bytes / plain.total_bytes:.0%}"),
-                    *(
-                        talk.broadcasts,
-                        f"{talk.broadcasts / plain.broadcasts:.0%}",
-                        talk.polls,
-                        talk.iterations,
-                    ),
-                )
-                rows.append((name, f"`{controller}`, {graph}", *sent, *_outcome(x, reference)))
-    return table(
-        "case | controller | transmissions per EV | of `admm`'s | kB | of `admm`'s | broadcasts | "
-        "of `admm`'s | polls | iterations | verdict | above reference | rounds",
-        rows,
+            for controller in ("admm", "cc-admm"):
+                x = run_case(name, controller, {"controller.graph": graph})
+                rows.append((name, f"`{controller}`, {graph}", *_sent(x), *_outcome(x, reference)))
+    return table(f"case | controller | {_SENT} | verdict | above reference | rounds", rows)
+
+
+def ablation() -> str:
+    """What taking turns and the threshold each contribute, on the complete graph."""
+    rows = []
+    for name in _HARD:
+        for controller, threshold in (("admm", "no"), ("cc-admm", "yes")):
+            for in_turn in (1.0, TURN_SHARE):
+                x = run_case(name, controller, {"controller.turn_share": in_turn})
+                rows.append((name, threshold, f"{in_turn:.0%}", *_sent(x), x.verdict))
+    return table(f"case | threshold | EVs in turn | {_SENT} | verdict", rows)
+
+
+def _sent(summary: cosim.Summary) -> tuple[object, ...]:
+    talk, count = summary.communication, summary.ev_count
+    per_ev = (
+        f"{talk.transmissions / count:.1f}",
+        f"{talk.broadcasts / count:.1f}",
+        round(talk.deliveries / count),
     )
+    return *per_ev, round(talk.total_bytes / 1000), talk.turns, talk.iterations
 
 
 def _outcome(summary: cosim.Summary, reference: float) -> tuple[str, str, int]:
@@ -56,38 +62,16 @@ def _outcome(summary: cosim.Summary, reference: float) -> tuple[str, str, int]:
 def centralised() -> str:
     """Each EV sends its figures as doubles, and the operator one message with every plan."""
     rows = []
-    for name, reference in data.REFERENCES.items():
+    for name in _HARD:
         result = cosim.run(data.case_file(name), "central")
         x, count = result.summary, result.summary.ev_count
         kva = (result.schedule["p_kw"] + 1j * result.schedule["q_kvar"]).to_numpy().reshape(count, -1)
         told = plans.encode(Kind.SCHEDULE, plans.Reports(np.arange(count), np.empty((count, 0)), kva))
         size = count * (HEADER_BYTES + 8 * len(fields(Fleet))) + len(told)
-        rows.append((name, f"{(count + 1) / count:.1f}", round(size / 1000), *_outcome(x, reference)))
-    return table("case | transmissions per EV | kB | verdict | above reference | rounds", rows)
-
-
-def dear() -> str:
-    """The bundled european-lv, in which the limits cost much."""
-    x = cosim.run("european-lv").summary
-    row = (
-        x.verdict,
-        x.voltage.rounds,
-        x.communication.iterations,
-        f"{x.communication.transmissions / x.ev_count:.1f}",
-    )
-    return table("verdict | rounds | iterations | transmissions per EV", [row])
-
-
-def paper() -> str:
-    """The paper's two examples."""
-    rows = []
-    for name, published in (("paper-1", "21%"), ("paper-2", "17%")):
-        summary = cosim.run(name).summary
-        lowest = f"{0.95 - summary.voltage.baseline_violation_pu:.4f}", f"{summary.voltage.min_pu:.4f}"
         rows.append(
-            (name, summary.verdict, *lowest, f"{summary.communication.broadcast_share:.0%}", published)
+            (name, f"{(count + 1) / count:.1f}", round(size / 1000), *_outcome(x, data.REFERENCES[name]))
         )
-    return table("example | verdict | lowest p.u. without EVs | with them | broadcasts | in the paper", rows)
+    return table("case | transmissions per EV | kB | verdict | above reference | rounds", rows)
 
 
 def accuracy() -> str:
@@ -104,8 +88,11 @@ def _plot() -> Figure:
         problem = case_of(data.case_file(name)).problem
         best = Central()(problem)
         optimum = problem.objective(best.p_kw, best.q_kvar)
-        for label, colour in (("admm", ORANGE), ("cc-admm", BLUE)):
-            admm = negotiation(problem, censored=label == "cc-admm")
+        for label, colour, settings in (
+            ("admm", ORANGE, {"censored": False, "turn_share": 1}),
+            ("cc-admm", BLUE, {}),
+        ):
+            admm = negotiation(problem, **settings)
             admm(problem)
             record = admm.record.iterations
             sent = np.cumsum([x.traffic.transmissions for x in record]) / len(problem.fleet)

@@ -92,7 +92,7 @@ def _bare_ms(problem: Problem, names: list[str], graph: Graph) -> float:
 def transport() -> str:
     """On the first linear problem, after the processes have started."""
     rows = []
-    for name in ("two-node-weak", "european-lv"):
+    for name in ("two-node-weak", "lv-test-case"):
         case = case_of(data.case_file(name))
         problem, names = case.problem, case.ev_ids
         for label, graph in (("complete", Graph(len(names))), ("random:6", random_graph(len(names), 6, 0))):

@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_limits
 
 import cosim
 from benchmarks.common import share, table, timed
+from benchmarks.processes import whole_run
 from cosim.plugins import Plugins
 from cosim.studies.capacity import Question
 from cosim.studies.job import Packer
@@ -57,3 +58,16 @@ def trial() -> str:
                 times = f"{1e3 * bare:.0f}", f"{1e3 * ours:.0f}", share(ours, bare)
                 rows.append((f"CSIRO {name}", count, f"`{controller}`", *times))
     return table("feeder | EVs | controller | bare day (ms) | trial (ms) | ratio", rows)
+
+
+def uncontrolled() -> str:
+    """The whole process with `--no-report`, against the replay that is its point."""
+    rows = []
+    for name, source in (
+        ("8500-node", data.master("8500-node")),
+        ("lv_schutterwald", "pandapower:lv_schutterwald"),
+    ):
+        x = whole_run(source, "controller.name=uncontrolled", report=False)
+        replay = x.summary.seconds["replay"]
+        rows.append((name, f"{x.seconds:.1f}", f"{replay:.1f}", share(x.seconds, replay)))
+    return table("feeder | whole run (s) | its replay (s) | ratio", rows)
