@@ -22,9 +22,7 @@ _SENT = "transmissions per EV | broadcasts per EV | deliveries per EV | kB | loc
 
 
 def cases() -> str:
-    """Each reference case under `admm` and `cc-admm`, and the two in which limits bind hardest on sparse
-    graphs.
-    """
+    """Each reference case under `admm` and `cc-admm`, and two of them on sparse graphs too."""
     rows = []
     for name, reference in data.REFERENCES.items():
         for graph in ("complete", "random:6", "feeder") if name in _HARD else ("complete",):

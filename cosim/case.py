@@ -164,9 +164,8 @@ class Forecast:
 
     grid: Grid
     baseline: Flow
-    lag_steps: (
-        float | None
-    )  # if it is the truth of so many steps before, so that its later part is not yet known
+    # If it is the truth of so many steps before, so that its later part is not yet known.
+    lag_steps: float | None
     arrivals_known: bool
     lookahead_hours: float
     sees_present: bool  # False if only the steps that have ended are measured
@@ -276,8 +275,7 @@ def solve_baseline(grid: Grid, horizon: Horizon, origin: str) -> Flow:
     baseline = solve_horizon(grid, idle, idle)
     if len(failed := np.flatnonzero(~baseline.converged)):
         raise InputError(
-            f"{origin}: even without EVs the power flow does not settle in "
-            f"{len(failed)} steps, "
+            f"{origin}: even without EVs the power flow does not settle in {len(failed)} steps, "
             f"first at {horizon.labels[failed[0]]}. {cause_of_failure(grid, failed[0])}"
         )
     return baseline

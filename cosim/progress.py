@@ -22,6 +22,6 @@ class Progress:
         self.seconds[name] = round(self.seconds.get(name, 0) + time.perf_counter() - start, 3)
 
     def tell(self, detail: str) -> None:
-        """News from within the present stage."""
+        """Progress within the present stage."""
         if self._listener:
             self._listener(f"{self.within}: " * bool(self.within) + self._stage, detail)

@@ -15,8 +15,7 @@ _MOST = 0.95  # of the proof's weight is named
 def forced_harm(
     replay: Replay, problem: Problem, keys: np.ndarray, multipliers: np.ndarray
 ) -> ForcedHarm | None:
-    """Check a certificate (Farkas's lemma) for the linear `problem`, with a controller's multipliers as
-    weights.
+    """Check a Farkas certificate for the linear `problem`, with a controller's multipliers as weights.
 
     If a weighted mean of constraints is broken even when every EV does its utmost for it, one of them must
     be. That says nothing of a feeder whose taps or capacitors another schedule could move.

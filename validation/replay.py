@@ -40,9 +40,7 @@ class Levels:
 
     @cached_property
     def excess_pu(self) -> list[np.ndarray]:
-        """How far each enforced limit is broken: voltages, and then loadings and unbalance if they are
-        enforced.
-        """
+        """How far each limit is broken: voltages, and then loadings and unbalance if they are enforced."""
         standard = self.case.standard
         overload = [PU_PER_LOADING * (self.loading - 1)] if standard.thermal else []
         unbalanced = [self.unbalance - standard.unbalance] if standard.unbalance else []
@@ -99,9 +97,8 @@ class Replay(Levels):
     case: Case
     schedule: Schedule
     flow: Flow
-    partly: tuple[np.ndarray, Expected] | None = (
-        None  # (T,) the steps that were solved, and levels for the rest
-    )
+    # (T,) the steps that were solved, and levels for the rest.
+    partly: tuple[np.ndarray, Expected] | None = None
 
     @cached_property
     def v_pu(self) -> np.ndarray:  # type: ignore[override]

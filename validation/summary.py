@@ -94,9 +94,8 @@ class Communication(Record):
     broadcasts: int | None = 0
     messages: int | None = 0
     bytes: int | None = 0
-    broadcast_share: float | None = (
-        0.0  # of one broadcast from every EV in every iteration: the paper's measure
-    )
+    # Of one broadcast from every EV in every iteration: the paper's measure.
+    broadcast_share: float | None = 0.0
     repair_bytes: int = 0
     lost_messages: int = 0
     cut_off: list[str] = []  # EVs on their fallback schedule at the end

@@ -44,9 +44,8 @@ def violations(replay: Replay) -> pd.DataFrame:
         "violation_pu": replay.excess_pu[0][point, step],
         "nonlinear_v": now * _low_base_v(replay)[point],
     }
-    return pd.DataFrame(columns).sort_values(
-        "violation_pu", ascending=False, kind="stable", ignore_index=True
-    )
+    table = pd.DataFrame(columns).round(10).round({"nonlinear_v": 3})
+    return table.sort_values("violation_pu", ascending=False, kind="stable", ignore_index=True)
 
 
 def _low_base_v(replay: Replay) -> np.ndarray:
@@ -163,8 +162,7 @@ def overload(thermal: Thermal) -> str:
     )
     return (
         f"{thermal.conductor} carries {thermal.max_loading:.1%} of its rating{default} at "
-        f"{thermal.time}{amps}{total}; "
-        f"without EVs the highest loading is {thermal.baseline_max_loading:.1%}."
+        f"{thermal.time}{amps}{total}; without EVs the highest loading is {thermal.baseline_max_loading:.1%}."
     )
 
 

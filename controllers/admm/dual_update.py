@@ -59,9 +59,7 @@ class DualUpdate:
         self._packed = np.append(0, np.cumsum(counts)), columns, values, diagonal
 
     def update(self, site_change: np.ndarray) -> None:
-        """Hear an (S, T) change in power, and move λ so that, if all answered, no excess would pass its
-        slack.
-        """
+        """Hear an (S, T) change in power. Move λ so that no excess would pass its slack if all answered."""
         order, self.excess = self._order, self.excess + self.coupling.load(site_change)
         self._moves += 1
         penalty = self._penalty.linear, self._penalty.quadratic

@@ -1,5 +1,4 @@
-"""From a plan of the convex problem to one that a charger with a minimum current can run. Each EV does this
-alone.
+"""From a convex plan to one that a charger with a minimum current can run. Each EV does this alone.
 
 A step under the minimum is on with a chance of its share of an on-step's power, so a fleet's total is kept on
 average. The threshold drifts slowly from an EV's own random start, so on-steps come in runs, and at other
@@ -23,9 +22,7 @@ _ROUNDING = 1e-7
 
 
 def runnable(charging: Charging, kva: np.ndarray, share: float = 1.0) -> np.ndarray:
-    """(N, T) plans near `kva` with every power 0 or at least the minimum, for a share of the EVs or for
-    all.
-    """
+    """(N, T) plans near `kva` in which a `share` of the EVs draw nothing or at least their minimum."""
     chosen = charging.under_minimum(kva.real) & (_SHUFFLE * charging.fleet.stagger % 1 < share)
     if not len(evs := np.flatnonzero(chosen)):
         return kva

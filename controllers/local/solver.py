@@ -37,9 +37,8 @@ class NetworkTerms:
 class LocalSolver:
     """Solves N local problems side by side. No EV's result depends on another's data."""
 
-    residual: np.ndarray | None = (
-        None  # (n, M) Γp + Ξq + slack + offset, from a solver that has slack variables
-    )
+    # (n, M) Γp + Ξq + slack + offset, from a solver that has slack variables.
+    residual: np.ndarray | None = None
 
     def __init__(self, charging: Charging, site: np.ndarray | None = None) -> None:
         fleet, self._charging = charging.fleet, charging

@@ -14,9 +14,8 @@ class Rows(NamedTuple):
     """What m keys name. Sorting keys sorts by step."""
 
     step: np.ndarray
-    group: (
-        np.ndarray
-    )  # of the penalty: twice the kind of limit, plus 1 for a violation that exists without EVs
+    # Of the penalty: twice the kind of limit, plus 1 for a violation that exists without EVs.
+    group: np.ndarray
     place: np.ndarray  # among that kind's points or conductors
     side: np.ndarray
 

@@ -31,9 +31,8 @@ class Fleet:
     charge_efficiency: np.ndarray
     discharge_efficiency: np.ndarray
     reactive: np.ndarray  # True where the charger can exchange reactive power
-    min_kw: np.ndarray = field(
-        default_factory=lambda: np.empty(0)
-    )  # it takes or gives nothing, or at least this
+    # It takes or gives nothing, or at least this.
+    min_kw: np.ndarray = field(default_factory=lambda: np.empty(0))
     stagger: np.ndarray = field(default_factory=lambda: np.empty(0))  # from 0 to 1: its own fixed random draw
 
     def __post_init__(self) -> None:
@@ -74,9 +73,7 @@ class PowerBounds:
 
 @dataclass(frozen=True)
 class Proximal:
-    """½·weight·|plan − centre|² + charges·plan: the curvature that a linear network model lacks, and its
-    losses.
-    """
+    """½·weight·|plan − centre|² + charges·plan: the curvature and losses that a linear network lacks."""
 
     centre: np.ndarray  # (N, T) p + jq
     weight: np.ndarray  # (N, T)
@@ -222,9 +219,7 @@ def bounded(charging: Own, low: np.ndarray, high: np.ndarray) -> Own:
 
 
 def in_directions(charging: Own, direction: np.ndarray, held: np.ndarray | bool = True) -> Own:
-    """With each `held` charger charging (1), off (0) or discharging (−1) in each of (N, T)
-    steps.
-    """
+    """With each `held` charger charging (1), off (0) or discharging (−1), by (N, T) directions."""
     least_kw, kva = charging.least_kw[:, None], charging.fleet.inverter_kva[:, None]
     free = ~((charging.fleet.min_kw > 0) & held)[:, None]
     low = np.where(free | (direction < 0), -kva, direction * least_kw)
@@ -241,8 +236,7 @@ def charged(charging: Own, charges: np.ndarray) -> Own:
 def within(
     charging: Charging, start: int, end: int, past_kw: np.ndarray, withheld_kwh: np.ndarray | float = 0
 ) -> Charging:
-    """The steps from `start` up to `end`, after (N, start) power was planned, and all but (N,) energy was
-    stored.
+    """The steps from `start` up to `end`, after (N, start) planned power, less (N,) withheld energy.
 
     An EV that stays beyond `end` must by then have kept pace with steady charging, so that its target
     remains in reach.
@@ -257,9 +251,8 @@ def within(
         full_rate_kwh = charging.step_hours * fleet.p_max_kw * fleet.charge_efficiency * stay
         target = np.minimum(target, initial + full_rate_kwh)
         least_kwh = charging.step_hours * charging.least_kw * fleet.charge_efficiency
-        target = np.where(
-            fleet.max_kwh - initial < least_kwh - 1e-5, initial, target
-        )  # no step fits any more
+        # No step fits any more.
+        target = np.where(fleet.max_kwh - initial < least_kwh - 1e-5, initial, target)
     paced = np.minimum(target, initial + (target - initial) * seen / np.maximum(stay, 1))
     fleet = replace(
         fleet,

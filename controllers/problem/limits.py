@@ -235,9 +235,7 @@ class ThermalLimits:
 
 
 class UnbalanceLimits(ThermalLimits):
-    """The same for the ratio of negative to positive sequence voltage at B buses, which is in p.u.
-    already.
-    """
+    """The same for negative over positive sequence voltage at B buses, which is in p.u. already."""
 
     in_pu: ClassVar[float] = 1.0
 

@@ -56,9 +56,7 @@ class Mode:
 
 @dataclass(frozen=True)
 class Curvature:
-    """Losses in kW are about Σ (Γ·P + Ξ·Q)² over the directions, plus at most `rest`·Σ|p + jq|²/kVA over
-    the EVs.
-    """
+    """Losses in kW are about Σ (Γ·P + Ξ·Q)² by direction, plus at most `rest`·Σ |p + jq|²/kVA by EV."""
 
     directions: np.ndarray  # (M, S) Γ + jΞ
     rest: float

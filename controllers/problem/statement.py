@@ -22,12 +22,10 @@ class Problem(Charging):
     thermal: ThermalLimits | None = None
     region: Region | None = None  # in later rounds: where the linear model holds
     curvature: np.ndarray | None = None  # (T,) likewise: the proximal weight about the kept plan, for 1 kVA
-    radius: np.ndarray | None = (
-        None  # (T,) likewise: the share of its rating by which an EV may leave the kept plan
-    )
-    model_error_pu: float = (
-        0.0  # the least that this model is expected to miss by: much more accuracy is wasted
-    )
+    # (T,) likewise: the share of its rating by which an EV may leave the kept plan.
+    radius: np.ndarray | None = None
+    # The least that this model is expected to miss by: much more accuracy is wasted.
+    model_error_pu: float = 0.0
     slack_pu: np.ndarray | None = None  # (T,) when rolling: what a later step may be broken by for now
     cost_per_pu: float = 0.0  # the penalty's scale. It is worked out once, and later rounds inherit it.
     unbalance: UnbalanceLimits | None = None

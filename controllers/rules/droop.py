@@ -1,6 +1,4 @@
-"""Chargers that cut their own power by their own voltage, with no message: the `droop` rule, and the
-voltage guard.
-"""
+"""Chargers that cut their own power by their own voltage: the `droop` rule, and the voltage guard."""
 
 from dataclasses import dataclass
 
@@ -11,9 +9,7 @@ from controllers.jit import compiled
 
 @dataclass(frozen=True)
 class Curve:
-    """Drawing falls from full to nothing over `width_pu` down to `low_pu`, and feeding in does so up to
-    `high_pu`.
-    """
+    """Over `width_pu`, drawing falls from full to nothing at `low_pu`, and feeding in at `high_pu`."""
 
     low_pu: float
     high_pu: float
@@ -37,8 +33,7 @@ def fixed_point(
     kva: np.ndarray,
     v_pu: np.ndarray,
 ) -> np.ndarray:
-    """(N,) p + jq at which every charger is on its curve, by the linear model about `kva` and its (L,)
-    voltages.
+    """(N,) p + jq with every charger on its curve, by the linear model about `kva` and its voltages.
 
     The curve scales `full_kva`, and the size of p never exceeds `most_kw`.
     """

@@ -1,6 +1,4 @@
-"""Operating envelopes with equal allocation: one import and one export limit for all plugged-in EVs in
-each step.
-"""
+"""Operating envelopes with equal allocation: in each step, one import and one export limit for all EVs."""
 
 from collections.abc import Callable
 from dataclasses import replace

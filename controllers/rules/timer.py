@@ -10,9 +10,7 @@ _GOLDEN = 0.6180339887  # deals each EV another delay for each seed
 
 
 def timer(charging: Charging, delay_minutes: float, seed: int) -> Schedule:
-    """Full power from the start of the stay's cheapest period, after a delay, and earlier only if the
-    target needs it.
-    """
+    """Full power from the start of the stay's cheapest period plus a delay, or earlier if it must."""
     fleet, hours = charging.fleet, charging.step_hours
     cheapest = np.where(charging.available, charging.price, np.inf).argmin(axis=1)
     delay = (fleet.stagger + seed * _GOLDEN) % 1 * delay_minutes / 60 / hours

@@ -36,9 +36,8 @@ class Corrected:
     history: list[Round]
     rounds: int
     agreed: bool = True  # False if the agents were stopped before they had agreed on the schedule
-    linear: tuple[Problem, np.ndarray, np.ndarray] | None = (
-        None  # a round's problem, working set and multipliers
-    )
+    # A round's problem, working set and multipliers.
+    linear: tuple[Problem, np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -60,9 +59,7 @@ class _Round:
 
     @cached_property
     def accepted(self) -> bool:
-        """While the centre does harm, a worse replay on other taps is accepted: the model did not describe
-        it.
-        """
+        """While the centre does harm, so is a worse replay on other taps, of which the model is silent."""
         if self.centre is None or self.real < (before := merit(self.centre)):
             return True
         return bool(

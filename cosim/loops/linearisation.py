@@ -92,9 +92,7 @@ class Linearisation:
         ).clip(0)
 
     def move_to(self, replay: Replay, expected: Expected, best: Replay, accuracy_pu: float = 0) -> None:
-        """Take the replay's values, and its slopes where ours were poor, in the steps that have `best`'s
-        taps.
-        """
+        """Take the replay's values, and its slopes where ours were poor, in steps with `best`'s taps."""
         case, site_kva, steps = self.case, self.case.site_kva(replay.schedule), np.arange(self.problem.steps)
         power, first = (site_kva.real.copy(), site_kva.imag.copy()), case.problem.voltage
         # After a trip the network is another one, so the replay says nothing of ours.

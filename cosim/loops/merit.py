@@ -49,8 +49,6 @@ def merit(levels: Levels, schedule: Schedule | None = None) -> Merit:
 
 
 def rank(replay: Replay) -> tuple[float, ...]:
-    """For the choice of a result: the merit, with the worst harm, which a run reports, for the penalty on
-    harm.
-    """
+    """For choosing a result: the merit, but with the worst harm, since that is what a run reports."""
     own = merit(replay)
     return own.failures, replay.worst_harm_pu, own.cost

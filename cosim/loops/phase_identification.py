@@ -23,9 +23,8 @@ class PhaseIdentification:
         choices = [[leg, *others.get(leg, ())] for leg in own]
         self._candidates = points_across(grid.feeder.nodes, (x for legs in choices for x in legs))
         row = {key: i for i, key in enumerate(self._candidates.keys)}
-        self._rows = np.array(
-            [np.resize([row[frozenset(x)] for x in legs], 3) for legs in choices]
-        )  # (K, 3), the file's first
+        # (K, 3), the file's first.
+        self._rows = np.array([np.resize([row[frozenset(x)] for x in legs], 3) for legs in choices])
         self._errors, self._modelled = np.zeros(self._rows.shape), self._rows[:, 0]
         self._history: list[np.ndarray] = []
 

@@ -30,9 +30,7 @@ def dead_bands(feeder: Feeder, flow: Flow) -> tuple[np.ndarray, np.ndarray]:
 
 
 def on_baseline_taps(case: Case) -> Case:
-    """With the controls held as they stand without EVs, and the readings that keep them there as one more
-    limit.
-    """
+    """With the controls held as without EVs, and the readings that keep them there as one more limit."""
     feeder, slopes = case.grid.feeder, case.sensors
     low, high = dead_bands(feeder, case.baseline)
     region = Region(readings(feeder, case.baseline) ** 2, slopes.real, slopes.imag, low**2, high**2)

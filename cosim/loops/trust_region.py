@@ -34,9 +34,7 @@ class TrustRegion:
         return replace(problem, curvature=curvature, radius=radius)
 
     def scale_to(self, problem: Problem, keys: np.ndarray, multipliers: np.ndarray) -> None:
-        """Take the mean shadow price of a kVA in each step, plus that of all steps, from the round just
-        solved.
-        """
+        """Take the last round's mean shadow price of a kVA in each step, plus that of all steps."""
         plugged_kva = problem.plugged_kva
         charges = abs(charges_at_sites(problem.limits, keys, multipliers, plugged_kva.shape))
         paid, kva = (charges * plugged_kva).sum(axis=0), plugged_kva.sum(axis=0).clip(1e-9)

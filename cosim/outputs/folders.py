@@ -145,9 +145,7 @@ def add(folder: Path, files: Mapping[str, bytes]) -> None:
 
 
 def claim(folder: Path, kind: str) -> None:
-    """Make a folder a study's own, or that of another kind of search, so that no other files are
-    overwritten.
-    """
+    """Make a folder a study's or a search's own, so that no other files are overwritten."""
     mark = folder / f"{kind}.txt"
     text = (
         f"Written by opendss-cosim. Run the {kind} again with this folder as --out to resume it.\n".encode()

@@ -68,8 +68,7 @@ def _refuse_what_cannot_be_sent(result: Result, power_kw: np.ndarray, version: s
     if version != "2.1" and (used := [f"fleet.{name}" for name, is_used in uses.items() if is_used]):
         raise InputError(
             f"OCPP {version} can only limit charging, so it cannot carry this plan's discharge or "
-            "reactive power. "
-            f"Use --ocpp 2.1, or set {' and '.join(used)} to false and run it again."
+            f"reactive power. Use --ocpp 2.1, or set {' and '.join(used)} to false and run it again."
         )
 
 

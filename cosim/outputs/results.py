@@ -176,8 +176,7 @@ def _beyond_ordinary(replay: Replay, unbalance: Unbalance | None) -> list[str]:
     if used := [name for name, size in uses.items() if size > breaches.OWN_SLACK]:
         found.append(
             f"The schedule relies on {' and '.join(used)}, but ordinary chargers can neither discharge "
-            "nor set reactive "
-            "power. For those, set fleet.discharge and fleet.reactive to false."
+            "nor set reactive power. For those, set fleet.discharge and fleet.reactive to false."
         )
     if (
         unbalance

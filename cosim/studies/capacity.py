@@ -1,6 +1,4 @@
-"""Hosting capacity: for each controller, the largest fleet that passes in a given share of seeded
-placements.
-"""
+"""Hosting capacity: the largest fleet that passes in a given share of seeded placements."""
 
 import io
 import math

@@ -70,9 +70,7 @@ def load_feeder(
     nominal_volts: float | None = None,
     edits: Sequence[str] = (),
 ) -> Feeder:
-    """Load an OpenDSS script, a pandapower .json, `pandapower:<network>` or `builtin:<name>`, with
-    `edits` after it.
-    """
+    """Load a script, a pandapower .json, `pandapower:<network>` or `builtin:<name>`, and apply `edits`."""
     script = read_script(source)
     script.commands += [Command(x, source) for x in edits]
     notes = list(script.notes)
@@ -223,9 +221,7 @@ def _repeatable_algorithm(engine: Engine, notes: list[str]) -> Iterator[str]:
 
 
 def _earthing_of_dead_loads(nodes: Nodes, loads: Sequence[Load]) -> Iterator[str]:
-    """A dead load between phases has no voltage to earth at all, and would make the whole power flow
-    singular.
-    """
+    """A dead load between phases has no voltage to earth, and would make the power flow singular."""
     floating = {
         x.legs[0][0]
         for x in loads

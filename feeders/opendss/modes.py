@@ -19,9 +19,7 @@ def following(shape: str) -> str:
 
 
 def shapes_named(engine: Engine, script: Script) -> Shapes:
-    """OpenDSS copies an element's first daily shape to its yearly one, which is then no word of the
-    script's.
-    """
+    """OpenDSS copies an element's first daily shape to its yearly one, so such a copy says nothing."""
     said = {x.lower() for command in script.commands for x in _YEARLY.findall(command.text)}
     found: Shapes = {}
     for name in (name for kind in _SHAPED for name in of_class(engine, kind)):

@@ -30,11 +30,12 @@ class Comparison:
     step: int
 
 
-def telling_steps(v_pu: np.ndarray, converged: np.ndarray) -> list[int]:
-    """Those of the lowest and the highest of (K, T) voltages, and the first, middle and last."""
+def telling_steps(v_pu: np.ndarray, converged: np.ndarray, most: int = 5) -> list[int]:
+    """Those of the lowest and the highest of (K, T) voltages, and then the first, middle and last."""
     solved = np.flatnonzero(converged)
     extremes = [v_pu[:, solved].min(axis=0).argmin(), v_pu[:, solved].max(axis=0).argmax()]
-    return np.unique(solved[[*extremes, *np.linspace(0, len(solved) - 1, 3, dtype=int)]]).tolist()
+    chosen = solved[[*extremes, *np.linspace(0, len(solved) - 1, 3, dtype=int)]].tolist()
+    return sorted(list(dict.fromkeys(chosen))[:most])
 
 
 def self_check(grid: Grid, baseline: Flow) -> Comparison:

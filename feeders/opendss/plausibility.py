@@ -10,10 +10,8 @@ from feeders.opendss.engine import Engine, each, of_class
 from feeders.opendss.modes import Shapes
 from feeders.points import is_energised, span
 
-_RATING, _POWER = (
-    1.25,
-    1.5,
-)  # factors beyond which a rating is far from its bus's voltage, or a power from nominal
+# Factors beyond which a rating is far from its bus's voltage, or a power from nominal.
+_RATING, _POWER = 1.25, 1.5
 
 
 def doubts(engine: Engine, feeder: Feeder, shapes: Shapes) -> list[str]:

@@ -71,7 +71,7 @@ def compare(source: str, grid: Grid, flow: Flow, site_kva: np.ndarray) -> tuple[
     net.trafo.loc[zigzag, ["vector_group", "mag0_percent"]] = "Dyn", network.NO_MAGNETISING_PERCENT
     ours, buses, phases = (x[nodes.live[_cells(grid.feeder, net)[0]]] for x in _cells(grid.feeder, net))
     v_pu, differences = abs(flow.node_v[ours]) / _base_v(net, buses)[:, None], []
-    for step in telling_steps(v_pu, flow.converged):
+    for step in telling_steps(v_pu, flow.converged, 3):
         with quietly():
             _set_loads(net, grid, _drawn_kva(grid, flow, site_kva, step))
             try:

@@ -47,9 +47,8 @@ def test_a_plan_by_hand():
 def test_a_poll_by_hand():
     poll = downlink.Poll(sample=np.array([7]), mean=True, allowance=0.5)
     fields = struct.pack("<cIi cI? cI cId cI", b"i", 1, 7, b"B", 1, True, b"i", 0, b"d", 1, 0.5, b"i", 0)
-    fields += struct.pack(
-        "<cIi cId", b"i", 1, 0, b"d", 1, 1
-    )  # `rule` and `share`, after the fields of the first release
+    # `rule` and `share`, after the fields of the first release.
+    fields += struct.pack("<cIi cId", b"i", 1, 0, b"d", 1, 1)
     assert downlink.encode(poll) == bytes([4, 255, 255, 255, len(fields), 0, 0, 0]) + fields
 
 

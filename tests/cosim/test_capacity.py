@@ -41,9 +41,8 @@ def test_each_trial_has_the_verdict_of_its_run_and_the_capacity_follows(search, 
     failures = (trials["verdict"] == "fail").groupby([trials["controller"], trials["ev_count"]]).sum()
     for row in capacity.itertuples():
         assert failures[row.controller, row.ev_count] <= 1
-        assert row.at_least or (
-            failures[row.controller, row.ev_count + 1] == 2 and row.where
-        )  # it stops early
+        # It stops early.
+        assert row.at_least or (failures[row.controller, row.ev_count + 1] == 2 and row.where)
     assert "cc-admm hosts at least 14 EVs (100% pass; 51% to 100%)" in said  # Wilson's interval for 4 of 4
     assert capacity["limited_by"][0] == "voltage" and " V (0." in (tmp_path / "out/report.html").read_text(
         "utf-8"

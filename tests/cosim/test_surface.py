@@ -53,6 +53,7 @@ INTERNAL |= {
     "plugged_kva",
 }
 INTERNAL |= {"proximal", "radius", "shortfall_cost", "shortfall_weights", "spare_kwh", "terms_digest"}
+INTERNAL |= {"enforced", "losses", "least_kw", "under_minimum", "stagger"}
 
 
 def test_the_public_surface_is_the_promised_one(weak_folder):

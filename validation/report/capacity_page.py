@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from validation.report.capacity_table import in_words
 from validation.report.drawing import SERIES, legend_above, new_figure, rendered
@@ -27,7 +27,7 @@ def page_files(
 
 
 def _figure(table: pd.DataFrame, sizes: pd.DataFrame, confidence: float) -> Figure:
-    figure, (rate, cost, short) = new_figure(5.6, rows=3, sharex=True, height_ratios=[2.2, 1, 1])
+    figure, (rate, cost, short) = new_figure(6.0, rows=3, sharex=True, height_ratios=[1.8, 1, 1])
     for i, row in enumerate(table.itertuples()):
         own, colour, marker = sizes.loc[row.controller], SERIES[i % len(SERIES)], "os^vD"[i % 5]
         style: dict[str, Any] = {"color": colour, "marker": marker, "markersize": 4}
@@ -47,11 +47,13 @@ def _figure(table: pd.DataFrame, sizes: pd.DataFrame, confidence: float) -> Figu
     rate.set(ylabel="Placements that pass (%)", ylim=(-4, 104))
     cost.set_ylabel("Cost per EV")
     short.set(
-        ylabel="Short (kWh per EV)",
+        ylabel="kWh short per EV",
         xlabel="EVs on the feeder",
-        xlim=(0, None),
+        xscale="log",
         ylim=(-0.02, max(short.get_ylim()[1], 0.5)),
     )
-    short.xaxis.set_major_locator(MaxNLocator(8, integer=True))
+    short.xaxis.set(
+        major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_locator=NullLocator()
+    )
     legend_above(figure)
     return figure

@@ -55,4 +55,4 @@ def in_words(row: pd.Series) -> str:
         said += f" ({row['pass_rate']:.0%} pass; {row['pass_rate_low']:.0%} to {row['pass_rate_high']:.0%})"
     if row["at_least"]:
         return f"{said}, where the search stopped."
-    return f"{said}. With one more, in a typical failure, {row['what']}."
+    return f"{said}. With one more, in a typical failure, {row['what'].rstrip('.')}."

@@ -21,8 +21,9 @@ _LATER_FIELDS = (
 )
 _COUNTS = ("ev_count", "rounds", "iterations", "broadcasts", "messages", "bytes", *EVERYTHING_SENT)
 _SIZE_AXES = ("fleet.share", "fleet.count")
+_UNBALANCE = "customer_unbalance_percent"  # which is what a limit applies to
 _BREACH = {"fails_on": "kind", "where": "place", "what": "text"}
-COLUMNS = {*_BREACH, "run", "verdict", "reason", "report", "existing", "limited_by", "criterion"}
+COLUMNS = {*_BREACH, _UNBALANCE, "run", "verdict", "reason", "report", "existing", "limited_by", "criterion"}
 COLUMNS |= {x.split(".")[-1] for x in (*_FIELDS, *_LATER_FIELDS)}
 
 
@@ -41,9 +42,11 @@ def tidy(runs: list[tuple[str, dict[str, Any], Summary | str]], reports: bool = 
                 "existing": result.existing,
             }
             row |= {k: getattr(x, name) for x in (result.breaches or [])[:1] for k, name in _BREACH.items()}
+            row[_UNBALANCE] = result.unbalance and result.unbalance.max_percent
             row["report"] = f"runs/{name}/report.html" if reports else None
         rows.append(row)
     first, later = ([x.split(".")[-1] for x in names] for names in (_FIELDS, _LATER_FIELDS))
+    later.append(_UNBALANCE)
     columns = ["run", *runs[0][1], "verdict", *first, "reason", "report", *later, "existing", *_BREACH]
     kinds = dict.fromkeys([*first, *later], float) | dict.fromkeys(_COUNTS, "Int64")
     return pd.DataFrame(rows, columns=columns, dtype=object).astype(kinds)

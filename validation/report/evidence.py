@@ -39,12 +39,10 @@ class Evidence:
     forecast_pu: np.ndarray  # (2, 2, T) likewise: the lowest and highest without EVs
     # Earlier releases did not keep these.
     marks: np.ndarray = field(default_factory=lambda: np.empty(0))  # (n, 2) the bus and the words of a breach
-    marked_edges: np.ndarray = field(
-        default_factory=lambda: np.empty(0)
-    )  # (n, 2) buses that an overloaded element joins
-    limits_cost: np.ndarray = field(
-        default_factory=lambda: np.empty(0)
-    )  # (N,) what each EV pays beyond its own optimum
+    # (n, 2) buses that an overloaded element joins.
+    marked_edges: np.ndarray = field(default_factory=lambda: np.empty(0))
+    # (N,) what each EV pays beyond its own optimum.
+    limits_cost: np.ndarray = field(default_factory=lambda: np.empty(0))
     unbalance_limit: np.ndarray = field(default_factory=lambda: np.empty(0))  # in percent, or empty
 
     @property

@@ -64,8 +64,10 @@ def _mark_breaches(axes: Axes, evidence: Evidence, at: np.ndarray) -> None:
             axes.plot(*place, "o", markersize=16, markerfacecolor="none", color=RED, markeredgewidth=2)
             box = {"boxstyle": "round", "facecolor": "white", "edgecolor": RED}
             below = 0.01, -0.02 - 0.3 * i / (axes.figure.bbox.height / axes.figure.dpi)
-            line = {"arrowstyle": "-", "color": RED, "shrinkB": 8}
-            axes.annotate(words[:90], place, below, textcoords="axes fraction", bbox=box, arrowprops=line)
+            line = {"arrowstyle": "-", "color": RED, "linestyle": ":", "shrinkB": 8}
+            axes.annotate(
+                words[:90], place, below, textcoords="axes fraction", bbox=box, arrowprops=line, zorder=20 - i
+            )
 
 
 def feeder_map(evidence: Evidence) -> Figure:

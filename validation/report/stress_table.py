@@ -34,4 +34,4 @@ def in_words(errors: pd.DataFrame) -> list[str]:
     survived, failed = (errors[(errors["passed"] == errors["trials"]) == x] for x in (True, False))
     said = [f"The schedule survives {len(survived)} of {len(errors)} errors."]
     said += [f"It survives {'; '.join(survived['error'])}."] * bool(len(survived))
-    return said + [f"Worst is {x.error}: {x.what}." for x in failed.head(1).itertuples()]
+    return said + [f"Worst is {x.error}: {x.what.rstrip('.')}." for x in failed.head(1).itertuples()]

@@ -50,7 +50,7 @@ def _figure(table: pd.DataFrame, axes: list[str]) -> Figure:
             voltage.barh(row[own], width, 0.6, runs["min_pu"].fillna(1), color=colour, label=verdict)
             cost.barh(row[own], runs["energy_cost"] / runs["ev_count"].astype(float), 0.6, color=colour)
             loading.barh(row[own], 100 * runs["max_loading"], 0.6, color=colour)
-            unbalance.barh(row[own], runs["max_unbalance_percent"], 0.6, color=colour)
+            unbalance.barh(row[own], runs["customer_unbalance_percent"], 0.6, color=colour)
     if count <= _NAMED_RUNS:
         voltage.set_yticks(row, names, fontsize=8)
     else:

@@ -117,8 +117,8 @@ def findings(summary: Summary) -> dict[str, str]:
         )
     if summary.verdict == "pass" and summary.exact_model:
         found["Assumes"] = (
-            "That the feeder is exactly as its file says. `cosim stress` shows which errors this pass "
-            "survives."
+            "That the feeder is exactly as its file says. The command cosim stress shows which errors "
+            "this pass survives."
         )
     return found
 

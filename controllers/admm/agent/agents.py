@@ -21,9 +21,8 @@ from controllers.problem.evs import Charging, around, charged, part_of, within
 from controllers.rules.open_loop import FALLBACKS, steady
 from controllers.schedule import as_kva
 
-_LEAST_CURVATURE = (
-    5e-4  # of the price over the inverter's range: about the default wear, for EVs that have none
-)
+# Of the price over the inverter's range: about the default wear, for EVs that have none.
+_LEAST_CURVATURE = 5e-4
 
 
 @dataclass(frozen=True)

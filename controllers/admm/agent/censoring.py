@@ -8,9 +8,8 @@ from controllers.admm.messages.downlink import Welcome, fading
 
 # What is left of a threshold after a silent iteration. With the two exchanged, each sends a quarter more.
 _FORGETTING, _SHARED_FORGETTING = 0.9, 0.75
-_CROWDING = (
-    8.0  # a shared threshold follows in full once an eighth of the fleet speaks. Fewer would silence all.
-)
+# A shared threshold follows in full once an eighth of the fleet speaks. Fewer would silence all.
+_CROWDING = 8.0
 _STRIDE = 0.7548776662  # 1 over the plastic number, which deals turns evenly to a fleet of any size
 
 

@@ -78,9 +78,8 @@ class Roster:
     complete: bool
     links: np.ndarray  # otherwise, pairs of places among the active
     afresh: bool = False  # unused
-    withheld_kwh: np.ndarray = (
-        _nothing()
-    )  # (N,) by which each has stored less than its kept plan says, or empty
+    # (N,) by which each has stored less than its kept plan says, or empty.
+    withheld_kwh: np.ndarray = _nothing()
 
     def __post_init__(self) -> None:
         fits = len(self.members) == len(self.site) == len(self.active) and len(self.links) % 2 == 0

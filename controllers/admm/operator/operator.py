@@ -128,9 +128,7 @@ class Operator:
         return bool((now.slack_pu <= allowed_pu)[self._side.penalty.linear > 0].all())
 
     def _interval(self, iteration: int) -> int:
-        """Between reviews. Where plans are overheard a review is free, so it comes once all have had their
-        turn.
-        """
+        """Between reviews. Overheard plans make one free, so it comes once all have had their turn."""
         if self._channel.dual:
             return round(1 / self._channel.rules.turn_share)
         return max(_INTERVAL, int(_INTERVAL_GROWTH * iteration))

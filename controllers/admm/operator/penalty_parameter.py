@@ -8,9 +8,8 @@ from controllers.links.graph import Graph
 from controllers.problem.coupling import Coupling
 
 _FIRST = 0.4  # ρ over the EVs' own curvature. At half or twice this, traffic changes by about a quarter.
-_BY_MOVEMENT = (
-    0.75  # the weight of movement in ρ's aim. The rest, on the level of prices, stops ρ from running away.
-)
+# The weight of movement in ρ's aim. The rest, on the level of prices, stops ρ from running away.
+_BY_MOVEMENT = 0.75
 _MOST_CHANGE = 10  # a factor, for when plans or multipliers have not moved at all
 _CONSENSUS = 4.0  # from 2 to 8, traffic on sparse graphs changes by under a fifth
 _MIXING = 0.3  # a graph that mixes slowly needs a greater c; fitted on rings and random graphs

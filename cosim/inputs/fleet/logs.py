@@ -158,14 +158,12 @@ def _usable(
     if lost_kwh > 1e-3:
         notes.warnings.append(
             f"{table.path.name}: {lost_kwh:,.2f} kWh of the stays that touch the horizon are dropped or "
-            "clipped. "
-            "charging_log in summary.json counts them by cause."
+            "clipped. charging_log in summary.json counts them by cause."
         )
     if squeezed := counts["clipped_ends_after_the_horizon"]:
         notes.warnings.append(
             f"{table.path.name}: {squeezed:,} stays end after the horizon, and must take their energy "
-            "within it. "
-            "Raise horizon.steps to give them their whole stay."
+            "within it. Raise horizon.steps to give them their whole stay."
         )
     notes.read.append(
         "Of the log's {rows:,} rows, {arrivals:,} stays arrive in the horizon, with {arrivals_kwh:,.2f} kWh. "

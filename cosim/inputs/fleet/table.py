@@ -221,8 +221,7 @@ def as_arrays(fleet: pd.DataFrame, horizon: Horizon, settings: FleetSettings) ->
     ):
         raise InputError(
             f"EV {fleet['ev_id'].iloc[wrong[0]]}: min_current_a gives {min_kw[wrong[0]]:g} kW, which must "
-            "lie between "
-            f"0 and its charge_kw of {figures['charge_kw'][wrong[0]]:g}."
+            f"lie between 0 and its charge_kw of {figures['charge_kw'][wrong[0]]:g}."
         )
     stagger = np.array(
         [int.from_bytes(hashlib.sha256(x.encode()).digest()[:4]) / 2**32 for x in fleet["ev_id"]]

@@ -82,9 +82,7 @@ def _from_file(settings: TariffSettings, horizon: Horizon, notes: Notes) -> np.n
 
 
 def _price_column(table: Table) -> int:
-    """Of those that are not for export: the one that is called so, or else the only one with a price's
-    unit.
-    """
+    """Export prices aside: the column that is called so, or else the only one with a price's unit."""
     unnamed = [i for i in table.unused() if not table.is_mapped(i)]
     table.left.update({i: "text" for i in unnamed if not is_numeric(table, i)})
     numeric = [i for i in unnamed if i not in table.left]

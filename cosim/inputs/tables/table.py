@@ -39,9 +39,8 @@ class Table:
     used: dict[int, str] = field(default_factory=dict)  # our name for each column that was looked up
     left: dict[int, str] = field(default_factory=dict)  # what a column is, that is not what we look for
     facts: dict[str, str] = field(default_factory=dict)  # unit, clock, span and values, for `cosim inspect`
-    doubts: list[str] = field(
-        default_factory=list
-    )  # what was assumed or left out, that could change the answer
+    # What was assumed or left out, that could change the answer.
+    doubts: list[str] = field(default_factory=list)
 
     def __len__(self) -> int:
         return len(self.cells)

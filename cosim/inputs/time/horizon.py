@@ -24,9 +24,8 @@ class Horizon:
 
     edges: np.ndarray  # (T + 1,) instants
     zone: datetime.tzinfo | None
-    taken_from: dict[float, str] = field(
-        default_factory=dict
-    )  # with no zone: the file that showed each offset
+    # With no zone: the file that showed each offset.
+    taken_from: dict[float, str] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:

@@ -80,9 +80,7 @@ def on_steps(
 
 
 def _exclusive(table: Table, timing: Timing) -> Timing:
-    """Intervals that end at 00:59 or 00:59:59 include that minute or second, and so do those that start at
-    00:00:01.
-    """
+    """An interval that ends at 00:59 or 00:59:59, or starts at 00:00:01, has that minute or second too."""
     for late, grid in ((1, 60), (60, 300)):
         if timing.ends and (timing.stamps.wall % grid == late).all() and not (timing.ends.wall % grid).any():
             return replace(timing, stamps=replace(timing.stamps, wall=timing.stamps.wall - late))
