@@ -26,7 +26,7 @@ def awkward(tmp_path_factory):
     result = cosim.run(cosim.load_scenario(write(folder, SMALL.replace("=end", "=<b>&amp;")), keys))
     table = comparison.tidy([("one", {"x": NAMES[0]}, result.summary), ("two", {"x": NAMES[3]}, NAMES[1])])
     (folder / "study.html").write_bytes(
-        study_page.page_files(NAMES[0], table, ["x"], None, None)["report.html"]
+        study_page.page_files(NAMES[0], table, ["x"], None, {})["report.html"]
     )
     return result.save(folder / "out").parent
 
