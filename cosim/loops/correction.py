@@ -139,8 +139,11 @@ def rounds(
             )
             with progress.stage("controller", f"round {number}"):
                 schedule = controller.schedule(problem)
+                harmless = model.expected(schedule).worst_harm_pu <= problem.model_error_pu
+                if not harmless and model.free_taps():  # taps on which harm remains are not worth keeping
+                    schedule = controller.schedule(problem := replace(problem, region=model.problem.region))
                 if discrete and problem.curvature is None:
-                    convex_holds = model.expected(schedule).worst_harm_pu <= problem.model_error_pu
+                    convex_holds = harmless
                     if centre is best:
                         controller.aside()
                     centre, schedule = (
@@ -194,9 +197,6 @@ def correct_until_it_holds(
             if is_best:
                 best, chosen, agreed = replay, len(history), controller.agreed
                 linear = model.problem, *controller.multipliers
-            moved_taps_harm = searching and len(case.sensors) and best.worst_harm_pu and best.moves_controls
-            if moved_taps_harm and 3 * len(history) >= 2 * max_rounds:  # the last third is for a second start
-                break
 
     def is_better(schedule: Schedule, change: str) -> bool:
         nonlocal best, chosen, agreed
@@ -207,9 +207,9 @@ def correct_until_it_holds(
             best, chosen, agreed = replay, len(history), controller.agreed
         return better
 
-    if moved_taps_harm:  # tap changes are discrete, so sensitivities cannot reverse them
-        controller.aside()
-        held, left = Linearisation(on_baseline_taps(case)), max_rounds - len(history)
+    if searching and len(case.sensors) and best.worst_harm_pu and best.moves_controls:
+        controller.aside()  # tap changes are discrete, so sensitivities cannot reverse them: start again
+        held, left = Linearisation(on_baseline_taps(case)), max(max_rounds - len(history), max_rounds // 3, 1)
         for replay, is_best in rounds(held, controller, lambda x, _: replayed(held.case, x), left, progress):
             history.append((f"with taps held as without EVs; {held.change}", replay.outcome))
             if is_best:

@@ -35,6 +35,7 @@ class Linearisation:
         self._slopes: list[_Slopes] = [{} for _ in case.problem.limits]
         self._last_pu, self._swing_sq = case.baseline_pu, np.full(case.problem.steps, np.inf)
         self._bands = np.tile([[[-_FAR]], [[_FAR]]], (1, len(case.sensors), case.problem.steps))
+        self._taps_free = False
         if earlier and earlier[1].case.grid is case.grid:
             shift, model = earlier
             self._slopes = [{t - shift: x for t, x in own.items() if t >= shift} for own in model._slopes]
@@ -50,6 +51,17 @@ class Linearisation:
         """Start from a plan that was made earlier."""
         v_pu = np.where(replay.flow.converged, replay.v_pu, self.case.baseline_pu)
         self.move_to(replay, Expected(self.case, v_pu, replay.loading, replay.unbalance), replay)
+
+    def free_taps(self) -> bool:
+        """Stop keeping the taps where a replay had them. Returns whether that changes the problem."""
+        region, count = self.problem.region, len(self.case.sensors)
+        if self._taps_free or self.case.bands or not (region and count and self.case.has_live_controls):
+            return False
+        self._taps_free, self._bands[0], self._bands[1] = True, -_FAR, _FAR
+        lower, upper = region.lower_sq.copy(), region.upper_sq.copy()
+        lower[:count], upper[:count] = self._bands
+        self.problem = replace(self.problem, region=replace(region, lower_sq=lower, upper_sq=upper))
+        return True
 
     def expected(self, schedule: Schedule) -> Expected:
         """Of a schedule, by the present model."""
@@ -188,7 +200,8 @@ class Linearisation:
             low, high = case.bands or dead_bands(case.grid.feeder, replay.flow)
             slopes = VoltageLimits(low, case.sensors.real, case.sensors.imag, low, high, tangents)
             now = slopes.effect(*case.site_power(replay.schedule)) - replay.reading**2
-            self._bands = np.where(sound, [low**2 + now, high**2 + now], self._bands)
+            if not self._taps_free:
+                self._bands = np.where(sound, [low**2 + now, high**2 + now], self._bands)
             parts.append((slopes.r, slopes.x, *self._bands))
         if np.isfinite(self._swing_sq).any():
             swing = np.broadcast_to(self._swing_sq.clip(0, _FAR), voltage.lower_sq.shape)

@@ -334,7 +334,12 @@ class ReplaySettings(Section):
     controls: Literal["live", "held"] = key(
         "live", "`held` keeps taps and capacitors as they are without EVs."
     )
-    max_rounds: int = key(12, "Of scheduling and replaying. 1 is the paper's open loop.", ge=1, le=1000)
+    max_rounds: int = key(
+        12,
+        "Of scheduling and replaying. 1 is the paper's open loop. A second start may add a third.",
+        ge=1,
+        le=1000,
+    )
 
 
 class OperationSettings(Section):
