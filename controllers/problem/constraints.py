@@ -30,22 +30,25 @@ def named(keys: np.ndarray) -> Rows:
     return Rows(*np.unravel_index(keys, _SHAPE))
 
 
+def _by_kind(group: np.ndarray) -> list[tuple[int, np.ndarray]]:
+    """Each kind of limit that occurs, and where."""
+    return [(kind, group // 2 == kind) for kind in np.flatnonzero(np.bincount(group // 2)).tolist()]
+
+
 def sensitivities(limits: tuple[Limits, ...], keys: np.ndarray, sites: int) -> np.ndarray:
     """(m, S) Γ + jΞ."""
     step, group, place, side = named(keys)
     by_site = np.empty((len(keys), sites), complex)
-    for kind, each in enumerate(limits):
-        own = group // 2 == kind
-        by_site[own] = each.rows(place[own], step[own], side[own])
+    for kind, own in _by_kind(group):
+        by_site[own] = limits[kind].rows(place[own], step[own], side[own])
     return by_site
 
 
 def widths_pu(limits: tuple[Limits, ...], keys: np.ndarray) -> np.ndarray:
     """(m,): how far each constraint lies from its opposite."""
     (step, group, place, _), found = named(keys), np.empty(len(keys))
-    for kind, each in enumerate(limits):
-        own = group // 2 == kind
-        found[own] = each.width(place[own], step[own])
+    for kind, own in _by_kind(group):
+        found[own] = limits[kind].width(place[own], step[own])
     return found
 
 
@@ -91,10 +94,9 @@ class Evaluation:
         """(m,): the excess of those constraints."""
         step, group, place, side = named(keys)
         found = np.empty(len(keys))
-        for kind, (each, effect) in enumerate(zip(self.limits, self._effects, strict=True)):
-            own = group // 2 == kind
-            row = place[own], step[own], side[own]
-            found[own] = each.beyond(effect, *row) - each.existing(*row) * (group[own] % 2 == 0)
+        for kind, own in _by_kind(group):
+            each, row = self.limits[kind], (place[own], step[own], side[own])
+            found[own] = each.beyond(self._effects[kind], *row) - each.existing(*row) * (group[own] % 2 == 0)
         return found
 
     @property

@@ -171,7 +171,7 @@ def rounds(
                         return
                     misled = model.misled(replay, expected, now.centre, now.accepted)
                     region.resize(now.real.gain_over(before) / max(promised, 1), misled, replay, now.centre)
-                region.scale_to(problem, *controller.multipliers)
+                region.scale_to(model.problem, *controller.multipliers)
                 if discrete and now.centre and now.accurate and now.predicted.harm and best.worst_harm_pu:
                     if convex_holds:
                         region = TrustRegion(problem.steps)

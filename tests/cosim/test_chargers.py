@@ -167,3 +167,15 @@ def test_only_a_run_that_relies_on_discharge_says_so(weak):
     ordinary = cosim.run("ordinary")
     assert_runnable(ordinary)
     assert ["ordinary chargers" in " ".join(x.summary.warnings) for x in (weak, ordinary)] == [True, False]
+
+
+@pytest.mark.parametrize("controller", ["cc-admm", "central"])
+def test_a_collapse_while_chargers_choose_their_on_steps_is_backed_off_from(tmp_path, controller):
+    keys = {"fleet__count": 24, "fleet__charge_kw": 11, "fleet__energy_kwh": 8, "fleet__min_current_a": 6}
+    keys |= {"tariff__bands": [{"start": "01:00", "end": "02:00", "price": 0.01}], "tariff__price": 0.3}
+    master, keys = (
+        write(tmp_path, SMALL),
+        keys | ORDINARY | {"limits__v_min_pu": 0.55, "limits__v_max_pu": 1.4},
+    )
+    assert run(master, "price-only", **keys).summary.history[0].diverged_steps
+    assert_runnable(run(master, controller, **keys))
