@@ -86,9 +86,7 @@ class _Round:
             return False
         pairs_pu = zip(self.expected.judged_pu, replay.judged_pu, strict=True)
         room = any((model - found)[model > -ROOM_PU].max(initial=0) > ROOM_PU for model, found in pairs_pu)
-        held_back = (
-            self.centre and self.problem.radius is None and region.pull(replay, self.centre) > real.noise
-        )
+        held_back = self.centre and region.pull(replay, self.centre) > real.noise
         if not (room or held_back or self.problem.gap > GAP):
             return True
         if (
