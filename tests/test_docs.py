@@ -16,6 +16,7 @@ BLOCK = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 @pytest.mark.parametrize(
     "page", [x for x in PAGES if BLOCK.search(x.read_text("utf-8"))], ids=lambda x: x.name
 )
+@pytest.mark.slow
 def test_the_manuals_commands_and_code_run(cli, page):
     for language, name, text in BLOCK.findall(page.read_text("utf-8")):
         if name:

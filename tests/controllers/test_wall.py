@@ -61,6 +61,7 @@ def test_the_record_decides_nothing(controller):
     ],
     ids=["complete", "sparse", "lossy", "failing"],
 )
+@pytest.mark.slow
 def test_agents_act_the_same_in_any_grouping(graph, settings):
     problem, found = random_problem(0, count=9), []
     for groups in (1, 2, 9):

@@ -30,6 +30,7 @@ def search(cli, tmp_path):
     return search
 
 
+@pytest.mark.slow
 def test_each_trial_has_the_verdict_of_its_run_and_the_capacity_follows(search, tmp_path):
     said, capacity, trials = search("--controllers", ",".join(CONTROLLERS), "--max-count", 14)
     for row in trials.itertuples():
@@ -49,6 +50,7 @@ def test_each_trial_has_the_verdict_of_its_run_and_the_capacity_follows(search, 
     )
 
 
+@pytest.mark.slow
 def test_a_search_resumes_unless_an_input_has_changed(search, tmp_path):
     words = "--controllers", "uncontrolled", "--no-report"
     _, first, trials = search(*words)

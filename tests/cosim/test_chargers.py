@@ -40,6 +40,7 @@ def test_a_charger_takes_nothing_or_at_least_its_minimum(keys):
     assert_runnable(run("builtin:two-node-weak", **TIGHT | keys))
 
 
+@pytest.mark.slow
 def test_agents_on_helics_choose_the_same_on_steps():
     here, there = (
         run("builtin:two-node-weak", **TIGHT, controller__transport=x) for x in ("memory", "helics")
@@ -110,6 +111,7 @@ def test_a_charger_too_large_for_a_household_phase_gets_a_warning(tmp_path):
     ("keys", "reference", "gap"),
     [({"limits__unbalance_percent": 2}, -75.483, 0.003), ({"cost__losses": True}, -47.647, 0.01)],
 )
+@pytest.mark.slow
 def test_unbalance_and_losses_meet_their_references(controller, keys, reference, gap):
     summary = run("two-node-weak", controller, **keys).summary
     assert summary.verdict == "pass" and abs(data.above(summary.objective, reference)) <= gap
@@ -117,6 +119,7 @@ def test_unbalance_and_losses_meet_their_references(controller, keys, reference,
 
 
 @pytest.mark.parametrize("keys", [ROLLING, {"controller__transport": "helics"}], ids=str)
+@pytest.mark.slow
 def test_unbalance_and_losses_hold_when_rolling_and_on_helics(keys):
     small = {"fleet__count": 40, "horizon__steps": 24, "horizon__step_minutes": 60, "load__scale": 0.6}
     free = run("builtin:two-node-weak", **small).summary

@@ -57,6 +57,7 @@ def test_a_scenario_or_a_run_folder_alone_runs_no_code(cli, plugin, tmp_path):
     assert not (tmp_path / "ran").exists()
 
 
+@pytest.mark.slow
 def test_a_study_takes_plug_ins_and_unreported_traffic_is_unknown(plugin, tmp_path):
     axes = '[axes]\ncontroller.name = ["mine:steady", "mine:counted", "mine:broken"]'
     study = write(tmp_path, f'base = "master.dss"\n{axes}', "study.toml")
@@ -67,6 +68,7 @@ def test_a_study_takes_plug_ins_and_unreported_traffic_is_unknown(plugin, tmp_pa
     assert pd.isna(table["transmissions"][0]) and table["transmissions"][1] == 7 * table["rounds"][1]
 
 
+@pytest.mark.slow
 def test_capacity_takes_a_plug_in_on_dask(cli, plugin):
     import distributed
 

@@ -37,6 +37,7 @@ def test_three_processes_do_exactly_as_memory_does(name, graph):
     )
 
 
+@pytest.mark.slow
 def test_six_evs_in_six_processes_and_each_message_is_freed_once(monkeypatch):
     """A second free would destroy whichever message had come to lie at that address."""
     calls, load = Counter(), helics.capi.loadSym
@@ -119,6 +120,7 @@ def test_nothing_is_left_running_and_the_earlier_run_is_untouched(tmp_path, weak
     assert (out / "summary.json").read_bytes() == (weak_folder / "summary.json").read_bytes()
 
 
+@pytest.mark.slow
 def test_two_runs_at_once(tmp_path, weak):
     words = ("run", "two-node-weak", "--no-report", *sets("controller.transport=helics"), "--out")
     with started(*words, tmp_path / "a") as one, started(*words, tmp_path / "b") as other:
@@ -140,6 +142,7 @@ def broker(federates):
         yield f"127.0.0.1:{port}"
 
 
+@pytest.mark.slow
 def test_broker_agents_and_operator_by_separate_commands(tmp_path, weak, weak_folder):
     header, *rows = (weak_folder / "fleet.csv").read_text().splitlines(True)
     with broker(3) as address, ExitStack() as stack:
@@ -175,6 +178,7 @@ def test_a_group_with_another_tariff_or_one_that_is_killed_is_named(tmp_path, we
     assert process.returncode == 2 and "cosim-agents-2" in said and words in said and "agents-1" not in said
 
 
+@pytest.mark.slow
 def test_a_group_that_never_joins_is_named():
     with broker(2) as address:
         keys = ("controller.transport=helics", f"controller.broker={address}", "controller.processes=1")

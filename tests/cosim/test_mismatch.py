@@ -74,6 +74,7 @@ def test_a_margin_moves_the_plan_and_not_the_verdict(tmp_path):
     assert summary.verdict == "pass" and 0.95 < summary.voltage.min_pu < 0.959
 
 
+@pytest.mark.slow
 def test_the_guard_holds_the_voltage_and_rolling_plans_again_what_it_withheld(tmp_path):
     master, keys = (
         write(tmp_path, STREET),
@@ -111,6 +112,7 @@ def test_with_previous_readings_a_step_is_decided_before_its_truth_is_known(
     assert np.flatnonzero((schedule(1) != schedule(2.5)).any(axis=0))[0] == first_to_differ
 
 
+@pytest.mark.slow
 def test_the_readings_show_which_customers_are_on_another_phase(tmp_path):
     buses = ["head", *(f"b{i}" for i in range(12))]
     lines = (
@@ -135,6 +137,7 @@ def test_guarded_rolling_operation_holds_on_a_wrong_model():
     assert result.summary.voltage.harm_pu <= 0.002 and result.summary.shortfall_kwh <= 0.01 * needed_kwh
 
 
+@pytest.mark.slow
 def test_stress_gives_what_a_run_with_each_mismatch_would(cli, tmp_path):
     master = write(tmp_path, STREET)
     assert (

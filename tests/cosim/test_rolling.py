@@ -115,6 +115,7 @@ def test_nothing_of_the_future_leaks_in(tmp_path, controller, graph):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_rolling_holds_with_other_settings(keys):
     result = run("builtin:two-node-weak", **SMALL | keys)
     assert result.summary.verdict == "pass" and targets_met(result)

@@ -57,6 +57,7 @@ def test_the_papers_examples_remove_the_excursion(name, published):
 
 
 @pytest.mark.parametrize("seed", [12, 100, 101])  # on 12, a few agents circle a limit unless damped
+@pytest.mark.slow
 def test_random_feeders_agree_with_central(tmp_path, seed):
     scenario = random_scenario(tmp_path, seed)
     careless, ours, central = (cosim.run(scenario, x).summary for x in ("price-only", "cc-admm", "central"))

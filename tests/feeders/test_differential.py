@@ -15,6 +15,7 @@ HOME = SOURCE + LINE + DAY + LOAD.replace("kw=5", "kw=4 yearly=day") + BASES
 
 
 @pytest.mark.parametrize("first", range(0, 120, 30))
+@pytest.mark.slow
 def test_random_mixes_of_features_agree_with_the_plain_engine(tmp_path, first):
     found = {seed: difference_pu(seed, tmp_path) for seed in range(first, first + 30)}
     solved = {seed: x for seed, x in found.items() if x is not None}

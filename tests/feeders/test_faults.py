@@ -70,6 +70,7 @@ def networks(tmp_path_factory):
     ("name", "right"),
     [("cable-to-dead-bus", 0.99034), ("tap-without-neutral", 0.95814), ("warm-line", 0.94993)],
 )
+@pytest.mark.slow
 def test_a_network_has_pandapowers_voltage(networks, name, right):
     result = networks(name)
     assert result.voltages["baseline_pu"].min() == pytest.approx(right, abs=1e-3)

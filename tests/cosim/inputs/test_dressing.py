@@ -117,6 +117,7 @@ def outcomes(folder, seeds):
     return errors
 
 
+@pytest.mark.slow
 def test_a_dressed_series_is_read_clean_or_refused_with_a_remedy(tmp_path):
     errors = outcomes(tmp_path, range(300))
     assert len(errors) <= 0.05 * 300
