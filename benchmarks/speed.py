@@ -42,7 +42,8 @@ def local_solver() -> str:
         p_kw, our_seconds = ours(), np.median([timed(ours)[0] for _ in range(20)]) / count
     their_seconds = []
     for n in range(0, count, 15):
-        ev, p, q, a = problem.fleet.subset(n), cp.Variable(48), cp.Variable(48), cp.Parameter(len(keys))
+        ev = problem.fleet.subset(np.array([n]))
+        p, q, a = cp.Variable(48), cp.Variable(48), cp.Parameter(len(keys))
         soc, site = ev.initial_kwh + problem.step_hours * cp.cumsum(p), problem.site[n]
         load = cp.multiply(by_site[:, site].real, p[step]) + cp.multiply(by_site[:, site].imag, q[step])
         cost = problem.step_hours * problem.price @ p + problem.kappa * cp.sum_squares(p)
