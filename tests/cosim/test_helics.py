@@ -107,6 +107,7 @@ def alive(processes):
 @pytest.mark.slow
 def test_nothing_is_left_running_and_the_earlier_run_is_untouched(tmp_path, weak_folder, blow):
     out = shutil.copytree(weak_folder, tmp_path / "out")
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job's children would ignore it
     with started("run", "two-node-weak", "--out", out, *sets(*ENDLESS)) as process:
         groups, everyone = in_mid_run(process), process.children(recursive=True)
         victim = groups[1] if blow == "kill agents" else process
