@@ -1,7 +1,6 @@
 """Sequential linearisation in a trust region: schedule, replay, and linearise again about the replay."""
 
 from collections.abc import Callable, Generator
-from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -136,12 +135,13 @@ def rounds(
                 region.applied_to(model.problem), model_error_pu=_OF_ERROR * error_pu * (not last)
             )
             with progress.stage("controller", f"round {number}"):
-                schedule = controller.schedule(problem)
-                harmless = model.expected(schedule).worst_harm_pu <= problem.model_error_pu
-                if not harmless and model.free_taps():  # taps on which harm remains are not worth keeping
-                    schedule = controller.schedule(problem := replace(problem, region=model.problem.region))
+                expected = model.expected(schedule := controller.schedule(problem))
+                harm_foreseen = controller.heeds_network and expected.worst_harm_pu > problem.model_error_pu
+                if harm_foreseen and model.free_taps():  # taps on which harm remains are not worth keeping
+                    problem = replace(problem, region=model.problem.region)
+                    expected = model.expected(schedule := controller.schedule(problem))
                 if discrete and problem.curvature is None:
-                    convex_holds = harmless
+                    convex_holds = not harm_foreseen
                     if centre is best:
                         controller.aside()
                     centre, schedule = (
@@ -149,9 +149,9 @@ def rounds(
                         _half_chosen(controller, model, solve, schedule, problem.model_error_pu),
                     )
                 if discrete:
-                    schedule = controller.runnable(model.problem, schedule)
+                    expected = model.expected(schedule := controller.runnable(model.problem, schedule))
             with progress.stage("replay", f"round {number}"):
-                replay = solve(schedule, expected := model.expected(schedule))
+                replay = solve(schedule, expected)
                 now = _Round(problem, expected, replay, centre)
                 is_best = best is None or now.real < merit(best)
                 if now.accepted:
@@ -189,12 +189,11 @@ def correct_until_it_holds(
     solve = solve or (lambda schedule, _: replayed(case, schedule))
     model, history = Linearisation(case), list[tuple[str, Outcome]]()
     searching = controller.ours and controller.heeds_network and max_rounds > 1
-    with closing(rounds(model, controller, solve, max_rounds, progress)) as search:
-        for replay, is_best in search:
-            history.append((model.change, replay.outcome))
-            if is_best:
-                best, chosen, agreed = replay, len(history), controller.agreed
-                linear = model.problem, *controller.multipliers
+    for replay, is_best in rounds(model, controller, solve, max_rounds, progress):
+        history.append((model.change, replay.outcome))
+        if is_best:
+            best, chosen, agreed = replay, len(history), controller.agreed
+            linear = model.problem, *controller.multipliers
 
     def is_better(schedule: Schedule, change: str) -> bool:
         nonlocal best, chosen, agreed

@@ -197,12 +197,12 @@ class Linearisation:
         case, parts, tangents = self.case, [], None
         if case.bands or (len(case.sensors) and case.has_live_controls):
             tangents = _tangents(self._slopes[0], len(voltage.r), len(voltage.r) + len(case.sensors))
-            low, high = case.bands or dead_bands(case.grid.feeder, replay.flow)
-            slopes = VoltageLimits(low, case.sensors.real, case.sensors.imag, low, high, tangents)
-            now = slopes.effect(*case.site_power(replay.schedule)) - replay.reading**2
             if not self._taps_free:
+                low, high = case.bands or dead_bands(case.grid.feeder, replay.flow)
+                slopes = VoltageLimits(low, case.sensors.real, case.sensors.imag, low, high, tangents)
+                now = slopes.effect(*case.site_power(replay.schedule)) - replay.reading**2
                 self._bands = np.where(sound, [low**2 + now, high**2 + now], self._bands)
-            parts.append((slopes.r, slopes.x, *self._bands))
+            parts.append((case.sensors.real, case.sensors.imag, *self._bands))
         if np.isfinite(self._swing_sq).any():
             swing = np.broadcast_to(self._swing_sq.clip(0, _FAR), voltage.lower_sq.shape)
             parts.append((voltage.r, voltage.x, -swing, swing))

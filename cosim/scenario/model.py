@@ -336,7 +336,7 @@ class ReplaySettings(Section):
     )
     max_rounds: int = key(
         12,
-        "Of scheduling and replaying. 1 is the paper's open loop. A second start may add a third.",
+        "Of scheduling and replaying. 1 is the paper's open loop. A second start may add a third as many.",
         ge=1,
         le=1000,
     )
